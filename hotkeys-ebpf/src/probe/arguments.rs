@@ -1,0 +1,196 @@
+//! A command's arguments: where each one's text is, and how many bytes the request took.
+
+use core::cell::Cell;
+
+use super::{
+    maps::{self, AGAIN, DONE, ROUNDS, STATE, repeat},
+    memory::{Buffer, read},
+};
+use crate::abi::{Layout, MAX_STEPS};
+
+const ENCODING_INTEGER: u8 = 1;
+const ENCODING_EMBEDDED: u8 = 8;
+const REQUEST_INLINE: u32 = 1;
+const PAGE: u64 = 4096;
+/// Pointers of `argv` fetched by one read.
+const BATCH: u32 = 32;
+
+pub struct State {
+    argv: Cell<u64>,
+    pub count: Cell<u32>,
+    /// The index just past the pointers in `batch`, rounded up to a whole batch; 0 if it is empty.
+    batch_end: Cell<u32>,
+    batch: Buffer<{ BATCH as usize * 8 }>,
+    /// The argument that `locate` found last, and its index plus one.
+    found: Cell<Argument>,
+    found_end: Cell<u32>,
+    cursor: Cell<u32>,
+    text_bytes: Cell<u64>,
+    length_digits: Cell<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Argument {
+    /// The text's address, or the integer itself.
+    pub text: u64,
+    pub len: u32,
+    pub is_integer: bool,
+}
+
+/// Turns to the arguments of the client in [`STATE`].
+#[inline(always)]
+pub fn open(layout: &Layout) {
+    let state = &STATE.arguments;
+    state.argv.set(STATE.client.get(layout.argv));
+    state.count.set(STATE.client.get(layout.argc));
+    state.batch_end.set(0);
+    state.found_end.set(0);
+}
+
+#[inline(always)]
+pub fn get(index: u32) -> Option<Argument> {
+    let state = &STATE.arguments;
+    (state.found_end.get() == index + 1 || locate_argument(index) != 0).then(|| state.found.get())
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn locate_argument(index: u32) -> u32 {
+    let state = &STATE.arguments;
+    let found = maps::config().and_then(|config| describe(&config.layout, object_at(index)?));
+    let Some(argument) = found else { return 0 };
+    state.found.set(argument);
+    state.found_end.set(index + 1);
+    1
+}
+
+#[inline(always)]
+fn object_at(index: u32) -> Option<u64> {
+    let state = &STATE.arguments;
+    if index >= state.count.get() {
+        return None;
+    }
+    let first = index & !(BATCH - 1);
+    if state.batch_end.get() != first + BATCH {
+        let pointers = (state.count.get() - first).min(BATCH);
+        state.batch_end.set(0);
+        state.batch.load(0, state.argv.get() + u64::from(first) * 8, pointers * 8)?;
+        state.batch_end.set(first + BATCH);
+    }
+    Some(state.batch.get((index - first) * 8))
+}
+
+#[inline(always)]
+fn describe(layout: &Layout, object: u64) -> Option<Argument> {
+    // A third word usually holds a short string's length, but may lie on an unmapped page.
+    let has_third = object % PAGE <= PAGE - 24;
+    let [header, second, third] = if has_third {
+        read::<[u64; 3]>(object)?
+    } else {
+        let [header, second] = read::<[u64; 2]>(object)?;
+        [header, second, 0]
+    };
+    let encoding = header as u8 >> 4;
+    if encoding == ENCODING_INTEGER {
+        let len = digits((second as i64).unsigned_abs()) + u32::from((second as i64) < 0);
+        return Some(Argument { text: second, len, is_integer: true });
+    }
+
+    let text = if encoding == ENCODING_EMBEDDED && layout.embedded_text != 0 {
+        let gap = if (header >> 32) as u32 & layout.embedded_gap_flag == 0 { 0 } else { 8 };
+        object + u64::from(layout.embedded_text) + gap
+    } else {
+        second
+    };
+    // A short string's header is three bytes: length, capacity, and a type of 1.
+    let short_header = match text.wrapping_sub(object) {
+        11 => second,
+        19 => third,
+        _ => 0,
+    };
+    let len = if (short_header >> 16) & 7 == 1 {
+        u32::from(short_header as u8)
+    } else {
+        string_len(text)?
+    };
+    Some(Argument { text, len, is_integer: false })
+}
+
+/// The byte before an sds string gives the width of the length and capacity that precede it.
+#[inline(always)]
+fn string_len(text: u64) -> Option<u32> {
+    if text % PAGE >= 9 {
+        let [a, b, c, d, e, f, g, _, kind] = read::<[u8; 9]>(text - 9)?;
+        return match kind & 7 {
+            0 => Some(u32::from(kind >> 3)),
+            1 => Some(g.into()),
+            2 => Some(u16::from_le_bytes([e, f]).into()),
+            3 => Some(u32::from_le_bytes([a, b, c, d])),
+            _ => None,
+        };
+    }
+    let kind = read::<u8>(text - 1)?;
+    match kind & 7 {
+        0 => Some(u32::from(kind >> 3)),
+        1 => read::<u8>(text - 3).map(u32::from),
+        2 => read::<u16>(text - 5).map(u32::from),
+        3 => read::<u32>(text - 9),
+        _ => None,
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn digits(number: u64) -> u32 {
+    let mut digits = 1;
+    let mut power = 10_u64;
+    while digits < 19 && number >= power {
+        digits += 1;
+        power *= 10;
+    }
+    digits
+}
+
+/// The request's size on the wire, and whether all of it was measured.
+#[inline(always)]
+pub fn request_bytes(layout: &Layout, queued: bool) -> (u64, bool) {
+    // While a transaction runs, the client's fields describe the `EXEC`.
+    if layout.request_counter != 0 && !queued {
+        return (STATE.client.get(layout.request_counter), true);
+    }
+    let state = &STATE.arguments;
+    state.cursor.set(0);
+    state.text_bytes.set(0);
+    state.length_digits.set(0);
+    repeat(MAX_STEPS / ROUNDS, measure_arguments);
+
+    let count = u64::from(state.count.get());
+    let text = state.text_bytes.get();
+    let inline = !queued && STATE.client.get::<u32>(layout.request_type) == REQUEST_INLINE;
+    let bytes = if inline {
+        // Spaces between the arguments, and CRLF.
+        text + count + 1
+    } else {
+        // "*count\r\n", then "$length\r\ntext\r\n" for each.
+        u64::from(digits(count)) + 3 + state.length_digits.get() + text + count * 5
+    };
+    (bytes, state.cursor.get() == state.count.get())
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn measure_arguments() -> u32 {
+    repeat(ROUNDS, measure_argument)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn measure_argument() -> u32 {
+    let state = &STATE.arguments;
+    let index = state.cursor.get();
+    let Some(argument) = get(index) else { return DONE };
+    maps::add(&state.text_bytes, argument.len.into());
+    maps::add(&state.length_digits, digits(argument.len.into()).into());
+    state.cursor.set(index + 1);
+    if index + 1 < state.count.get() { AGAIN } else { DONE }
+}

@@ -1,0 +1,149 @@
+//! Replies to waiting clients that are written outside `call()`: timeouts on every server, and
+//! before Redis 7.2 the data that the client waited for.
+
+use core::cell::Cell;
+
+use aya_ebpf::helpers::bpf_get_current_pid_tgid;
+use bytemuck::Zeroable;
+
+use super::{
+    call, keys,
+    maps::{self, RULES, STATE, UNSENT},
+    memory::read,
+    output, peer,
+    reply::{self, Position},
+};
+use crate::abi::{Config, Record, flag, kind, mode};
+
+pub struct State {
+    /// The client whose command's statistics are about to grow, and their value before.
+    stats_client: Cell<u64>,
+    micros_before: Cell<u64>,
+    /// A client was released, and what its command sends to replicas may be yet to come.
+    stream_mark_due: Cell<bool>,
+}
+
+/// The output that a client had when it began to wait.
+#[derive(Clone, Copy)]
+pub struct Unsent {
+    position: Position,
+    wire_out: u64,
+}
+
+#[inline(always)]
+fn wire_out() -> u64 {
+    let mut bytes = 0;
+    maps::count(|counters| bytes = counters.wire_out);
+    bytes
+}
+
+/// Called for a command that ended without a reply.
+#[inline(always)]
+pub fn begin_waiting(config: &Config, client_id: u64, position: &Position) {
+    if config.layout.reply_counter != 0 {
+        return;
+    }
+    if position.fill > 0 || position.blocks > 0 {
+        // An LRU map makes room, so this cannot fail.
+        let _ = UNSENT.insert(client_id, Unsent { position: *position, wire_out: wire_out() }, 0);
+    }
+}
+
+/// `updateStatsOnUnblock()` is about to add the time that serving the client took.
+#[inline(always)]
+pub fn before_stats(config: &Config, client: u64) -> Option<()> {
+    let command = read::<u64>(client + u64::from(config.layout.command))?;
+    STATE.blocked.micros_before.set(read(command + u64::from(config.layout.command_micros))?);
+    STATE.blocked.stats_client.set(client);
+    Some(())
+}
+
+/// `unblockClient()` begins. Any reply has been added, and the arguments are still there.
+#[inline(always)]
+pub fn release(config: &Config, client: u64) -> Option<()> {
+    if STATE.calls.pass_gate() && config.options.mode == mode::TRACK {
+        report_release(client);
+    }
+    STATE.blocked.stats_client.set(0);
+    Some(())
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn report_release(client: u64) -> u32 {
+    let Some(config) = maps::config() else { return 0 };
+    try_report_release(config, client).is_some().into()
+}
+
+#[inline(always)]
+fn try_report_release(config: &Config, client: u64) -> Option<()> {
+    let (layout, state) = (&config.layout, &STATE.blocked);
+    let running = STATE.calls.top();
+    if running.is_some_and(call::has_keys) {
+        // That command's names are in the only buffer.
+        maps::count(|counters| counters.lost_commands += 1);
+        return None;
+    }
+    let weight = if running.is_some() { 1 } else { call::next_weight(config) };
+    // SAFETY: its users never call each other.
+    let record = unsafe { STATE.calls.passing.get() };
+    call::describe(record, config, client, kind::UNBLOCK, weight)?;
+    let connection = STATE.client.get(layout.connection);
+    if connection == 0 || RULES.get(record.command.into())?.may_block == 0 {
+        return None;
+    }
+
+    let before = output_before(record.client, &mut record.flags);
+    match reply::bytes_since(layout, client, STATE.client.get(layout.reply_list), &before) {
+        Some(bytes) => record.reply_bytes = bytes,
+        None => record.flags |= flag::INEXACT,
+    }
+    if state.stats_client.get() == client {
+        let command = STATE.client.get::<u64>(layout.command);
+        let micros = read::<u64>(command + u64::from(layout.command_micros)).unwrap_or(0);
+        record.cpu_ns = micros.saturating_sub(state.micros_before.get()) * 1000;
+    }
+    record.peer = peer::of(record.client, connection);
+    record.stream_after = call::stream_offset(config);
+    keys::gather(record);
+    output::send(record);
+    state.stream_mark_due.set(config.options.replicating != 0);
+    Some(())
+}
+
+/// What of the client's output was there before its reply. The server empties all buffers in one
+/// pass of its event loop, so if it has sent anything since, it has sent this too.
+#[inline(always)]
+fn output_before(client_id: u64, flags: &mut u32) -> Position {
+    // SAFETY: the value is copied before anything else touches the map.
+    let Some(unsent) = unsafe { UNSENT.get(client_id) }.copied() else {
+        return Position::default();
+    };
+    // Fails only if the entry is gone already.
+    let _ = UNSENT.remove(client_id);
+    if unsent.wire_out == wire_out() {
+        return unsent.position;
+    }
+    if unsent.position.blocks > 0 {
+        // That much may not have fitted in the socket.
+        *flags |= flag::INEXACT;
+    }
+    Position::default()
+}
+
+/// Called as the server sends. By then it has replicated what the released clients did.
+#[inline(always)]
+pub fn mark_stream(config: &Config) {
+    let on_main_thread = || bpf_get_current_pid_tgid() as u32 == config.server.tgid;
+    if !STATE.blocked.stream_mark_due.get() || !on_main_thread() {
+        return;
+    }
+    STATE.blocked.stream_mark_due.set(false);
+    let mark = Record {
+        kind: kind::STREAM_MARK,
+        stream_after: call::stream_offset(config),
+        ..Record::zeroed()
+    };
+    // SAFETY: the pointer and the length are those of `mark`.
+    unsafe { output::send_raw((&raw const mark).cast(), size_of::<Record>() as u64) };
+}

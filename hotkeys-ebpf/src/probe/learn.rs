@@ -1,0 +1,116 @@
+//! Snapshots of the control connection's commands, taken with no knowledge of the layout. Pointers
+//! must be followed here: what they point to is gone by the time the daemon could look.
+
+use aya_ebpf::{bindings::bpf_pidns_info, helpers::generated::bpf_get_ns_current_pid_tgid};
+use bytemuck::Zeroable;
+
+use super::{
+    maps::{self, STATE},
+    memory::read,
+    output,
+};
+use crate::abi::{CLIENT_SPAN, Config, GLOBALS_SPAN, Snapshot, kind};
+
+/// Words of the client that are followed as if they were `argv` or the reply list.
+const FOLLOWED_WORDS: u64 = 64;
+const PAGE: u64 = 4096;
+const HEADER: u32 = size_of::<Snapshot>() as u32;
+
+#[inline(always)]
+pub fn on_trap(config: &Config, site: u64, stack: u64, client: u64) -> Option<()> {
+    let (server, calls) = (&config.server, &STATE.calls);
+    if !is_server(config) || site == server.unblock_entry || site == server.unblock_stats_entry {
+        return None;
+    }
+    if site != server.call_entry {
+        let frame = calls.top().filter(|frame| frame.stack.get() < stack)?;
+        calls.set_depth(calls.depth.get() - 1);
+        take_snapshot(kind::EXIT_SNAPSHOT.into(), frame.client.get(), 0);
+        return Some(());
+    }
+    if !calls.pass_gate() || read::<u64>(client)? != server.own_client {
+        return None;
+    }
+    let frame = if calls.depth.get() == 0 { &calls.outer } else { &calls.queued };
+    frame.stack.set(stack);
+    frame.client.set(client);
+    calls.set_depth(calls.depth.get() + 1);
+    take_snapshot(kind::ENTRY_SNAPSHOT.into(), client, read(stack)?);
+    copy_region(server.globals, server.globals_len.min(GLOBALS_SPAN.into()) as u32);
+    Some(())
+}
+
+#[inline(always)]
+fn is_server(config: &Config) -> bool {
+    let server = &config.server;
+    let mut ids = bpf_pidns_info { pid: 0, tgid: 0 };
+    // SAFETY: the helper writes at most the size it is given.
+    let status = unsafe {
+        bpf_get_ns_current_pid_tgid(
+            server.pid_namespace_device,
+            server.pid_namespace_inode,
+            &mut ids,
+            size_of::<bpf_pidns_info>() as u32,
+        )
+    };
+    status == 0 && ids.tgid == server.pid
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn take_snapshot(kind: u32, client: u64, return_address: u64) -> u32 {
+    let tgid = maps::current_tgid();
+    let header = Snapshot { kind: kind as u16, reserved: 0, tgid, address: client, return_address };
+    STATE.output.buffer.put(0, header);
+    let sent = output::send_buffer(HEADER);
+    copy_region(client, CLIENT_SPAN);
+    for word in 0..FOLLOWED_WORDS {
+        follow_pointer(client + word * 8);
+    }
+    sent.into()
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn follow_pointer(field: u64) -> u32 {
+    try_follow_pointer(field).is_some().into()
+}
+
+#[inline(always)]
+fn try_follow_pointer(field: u64) -> Option<()> {
+    // An array of arguments, or a list.
+    let container = pointer_at(field)?;
+    copy_region(container, 48);
+    // The second argument, or the list's last node.
+    let item = pointer_at(container + 8)?;
+    copy_region(item, 48);
+    // The argument's text and the length before it.
+    if let Some(text) = pointer_at(item + 8) {
+        copy_region(text - 9, 9 + 16);
+    }
+    // The sizes at the start of the node's block.
+    copy_region(pointer_at(item + 16)?, 16);
+    Some(())
+}
+
+/// The word at `address`, if it could be a pointer: reads that fault are slow.
+#[inline(always)]
+fn pointer_at(address: u64) -> Option<u64> {
+    read::<u64>(address).filter(|word| (1 << 16..1 << 47).contains(word))
+}
+
+/// Sends `len` bytes, or those up to the end of the page if the next one is not mapped.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn copy_region(address: u64, len: u32) -> u32 {
+    let buffer = &STATE.output.buffer;
+    buffer.put(0, Snapshot { kind: kind::REGION, address, ..Snapshot::zeroed() });
+    let in_page = len.min((PAGE - address % PAGE) as u32);
+    if buffer.load(HEADER, address, len).is_some() {
+        output::send_buffer(HEADER + len).into()
+    } else if buffer.load(HEADER, address, in_page).is_some() {
+        output::send_buffer(HEADER + in_page).into()
+    } else {
+        0
+    }
+}

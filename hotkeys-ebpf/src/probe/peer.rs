@@ -1,0 +1,68 @@
+//! A client's address, taken from its socket, so that even a connection that lives for one command
+//! is known.
+
+use core::cell::Cell;
+
+use aya_ebpf::helpers::generated::bpf_get_current_task;
+
+use super::{
+    maps::{self, STATE},
+    memory::{read, read_kernel},
+};
+use crate::abi::{Config, Peer, family};
+
+const CACHED: usize = 4096;
+
+pub struct State {
+    /// By client id, which is never reused.
+    cache: [Cell<(u64, Peer)>; CACHED],
+    /// The control connection's id, file and socket, for the socket hooks to leave out.
+    pub own_client: Cell<u64>,
+    pub own_file: Cell<u64>,
+    pub own_sock: Cell<u64>,
+}
+
+#[inline(always)]
+pub fn of(client_id: u64, connection: u64) -> Peer {
+    let entry = &STATE.peers.cache[client_id as usize % CACHED];
+    if entry.get().0 != client_id {
+        look_up_peer(client_id, connection);
+    }
+    entry.get().1
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn look_up_peer(client_id: u64, connection: u64) -> u32 {
+    let peer = maps::config().and_then(|config| follow_socket(config, client_id, connection));
+    STATE.peers.cache[client_id as usize % CACHED].set((client_id, peer.unwrap_or_default()));
+    peer.is_some().into()
+}
+
+#[inline(always)]
+fn follow_socket(config: &Config, client_id: u64, connection: u64) -> Option<Peer> {
+    let kernel = &config.kernel;
+    if kernel.known == 0 || connection == 0 {
+        return None;
+    }
+    let fd = read::<u32>(connection + u64::from(config.layout.connection_fd))?;
+    // SAFETY: the helper has no preconditions.
+    let task = unsafe { bpf_get_current_task() };
+    let table = read_kernel(read_kernel(task, kernel.task_files)?, kernel.files_table)?;
+    let file = read_kernel(read_kernel(table, kernel.table_entries)?, fd.wrapping_mul(8))?;
+    let sock = read_kernel(read_kernel(file, kernel.file_socket)?, kernel.socket_sock)?;
+    if client_id == config.server.own_client {
+        STATE.peers.own_client.set(client_id);
+        STATE.peers.own_file.set(file);
+        STATE.peers.own_sock.set(sock);
+    }
+
+    let family = read_kernel(sock, kernel.sock_family)?;
+    let address = match family {
+        family::IPV4 => bytemuck::cast([read_kernel::<u32>(sock, kernel.sock_ipv4)?, 0, 0, 0]),
+        family::IPV6 => read_kernel(sock, kernel.sock_ipv6)?,
+        _ => return Some(Peer { family, ..Peer::default() }),
+    };
+    let port = u16::from_be(read_kernel(sock, kernel.sock_port)?);
+    Some(Peer { family, port, address })
+}

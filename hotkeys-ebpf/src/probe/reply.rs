@@ -1,0 +1,105 @@
+//! Measures a reply as the growth of the client's output between two moments.
+
+use core::cell::Cell;
+
+use super::{
+    maps::{self, AGAIN, DONE, ROUNDS, STATE, repeat},
+    memory::read,
+};
+use crate::abi::{Layout, MAX_STEPS};
+
+/// How much output a client has.
+#[derive(Clone, Copy, Default)]
+pub struct Position {
+    /// The server's counter of reply bytes if it has one, else the fill of the fixed buffer.
+    pub fill: u64,
+    /// Blocks in the overflow list, and the bytes in the last of them.
+    pub blocks: u64,
+    pub last_block_fill: u64,
+}
+
+pub struct State {
+    node: Cell<u64>,
+    remaining: Cell<u64>,
+    bytes: Cell<u64>,
+}
+
+/// The position of the client in [`STATE`].
+#[inline(always)]
+pub fn position(layout: &Layout) -> Option<Position> {
+    if layout.reply_counter != 0 {
+        return Some(Position {
+            fill: STATE.client.get(layout.reply_counter),
+            ..Position::default()
+        });
+    }
+    let (last, blocks) = list(STATE.client.get(layout.reply_list))?;
+    Some(Position {
+        fill: STATE.client.get::<u32>(layout.reply_fill).into(),
+        blocks,
+        last_block_fill: if blocks == 0 { 0 } else { block(last)?.1 },
+    })
+}
+
+/// Bytes added to the output of `client`, whose overflow list is at `reply_list`, since `before`.
+#[inline(always)]
+pub fn bytes_since(
+    layout: &Layout,
+    client: u64,
+    reply_list: u64,
+    before: &Position,
+) -> Option<u64> {
+    if layout.reply_counter != 0 {
+        return read::<u64>(client + u64::from(layout.reply_counter))?.checked_sub(before.fill);
+    }
+    let fill = u64::from(read::<u32>(client + u64::from(layout.reply_fill))?);
+    let in_buffer = fill.checked_sub(before.fill)?;
+    let (last, blocks) = list(reply_list)?;
+    // The new blocks, and the one that was last before, which may have grown.
+    let to_visit = blocks.checked_sub(before.blocks)? + u64::from(before.blocks > 0);
+    if to_visit == 0 {
+        return Some(in_buffer);
+    }
+    let state = &STATE.reply;
+    state.node.set(last);
+    state.remaining.set(to_visit);
+    state.bytes.set(0);
+    repeat(MAX_STEPS / ROUNDS, measure_blocks);
+    if state.remaining.get() > 0 {
+        return None;
+    }
+    Some(in_buffer + state.bytes.get().checked_sub(before.last_block_fill)?)
+}
+
+/// A list's last node and its length.
+#[inline(always)]
+fn list(address: u64) -> Option<(u64, u64)> {
+    let [_first, last, _, _, _, len] = read::<[u64; 6]>(address)?;
+    Some((last, len))
+}
+
+/// The node before `node`, and the bytes used in `node`'s block.
+#[inline(always)]
+fn block(node: u64) -> Option<(u64, u64)> {
+    let [previous, _next, block] = read::<[u64; 3]>(node)?;
+    // A length that is yet to be filled in has a node but no block.
+    let used = if block == 0 { 0 } else { read::<u64>(block + 8)? };
+    Some((previous, used))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn measure_blocks() -> u32 {
+    repeat(ROUNDS, measure_block)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn measure_block() -> u32 {
+    let state = &STATE.reply;
+    let Some((previous, used)) = block(state.node.get()) else { return DONE };
+    maps::add(&state.bytes, used);
+    state.node.set(previous);
+    state.remaining.set(state.remaining.get() - 1);
+    if state.remaining.get() > 0 { AGAIN } else { DONE }
+}

@@ -1,0 +1,19 @@
+//! Reads one record of the ring.
+
+use hotkeys_ebpf::abi::{Record, kind};
+
+/// The record, and the key names after it.
+pub fn split(bytes: &[u8]) -> Option<(Record, &[u8])> {
+    let (header, names) = bytes.split_at_checked(size_of::<Record>())?;
+    Some((bytemuck::pod_read_unaligned(header), names))
+}
+
+/// How far this event moved the server's own count of processed commands.
+pub fn commands_processed(record: &Record) -> i64 {
+    match record.kind {
+        kind::CALL | kind::QUEUED => 1 + i64::from(record.inner_calls),
+        // The command is about to run again, and the server counts only that run.
+        kind::UNBLOCK if record.reply_bytes == 0 => -1,
+        _ => 0,
+    }
+}

@@ -1,0 +1,81 @@
+//! Everybody who is counting. One stream from the probes serves them all.
+
+use std::time::Instant;
+
+use hotkeys_ebpf::abi::flag;
+
+use super::WatchId;
+use crate::{
+    drain::Charge,
+    rank::tally::{Readings, Tally},
+    sampling::pacer::Goal,
+    session::{Session, slots::SlotSet},
+};
+
+pub struct Watcher {
+    pub id: WatchId,
+    pub budget: f64,
+    pub tally: Tally,
+    pub since: Instant,
+}
+
+#[derive(Default)]
+pub struct Audience {
+    pub session: Option<Session>,
+    pub watchers: Vec<Watcher>,
+}
+
+/// What the probes must deliver.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Demand {
+    pub goal: Goal,
+    pub metrics: u32,
+    pub slots: Option<SlotSet>,
+    pub name_unselected: bool,
+}
+
+impl Audience {
+    pub fn active_session(&mut self) -> Option<&mut Session> {
+        self.session.as_mut().filter(|session| session.is_active())
+    }
+
+    pub fn demand_exists(&self) -> bool {
+        !self.watchers.is_empty() || self.session.as_ref().is_some_and(Session::is_active)
+    }
+
+    fn tallies(&mut self) -> impl Iterator<Item = &mut Tally> {
+        let session = self.session.as_mut().filter(|session| session.is_active());
+        let watchers = self.watchers.iter_mut().map(|watcher| &mut watcher.tally);
+        session.map(|session| &mut session.tally).into_iter().chain(watchers)
+    }
+
+    pub fn post(&mut self, charge: &Charge) {
+        self.tallies().for_each(|tally| tally.post(charge));
+    }
+
+    pub fn note(&mut self, readings: &Readings) {
+        self.tallies().for_each(|tally| tally.readings += readings);
+    }
+
+    /// A session gets exactly what it asked for, and watchers make do with that. Without one, the
+    /// tightest budget rules. `limit` binds everybody.
+    pub fn demand(&mut self, limit: Option<f64>) -> Option<Demand> {
+        let watched = !self.watchers.is_empty();
+        let for_watchers = if watched { flag::CPU | flag::NET } else { 0 };
+        if let Some(Session { options, .. }) = self.active_session() {
+            return Some(Demand {
+                goal: Goal { sample_ratio: options.sample_ratio, budget: limit },
+                metrics: options.metrics | for_watchers,
+                slots: options.slots.clone(),
+                name_unselected: watched,
+            });
+        }
+        let budgets = self.watchers.iter().map(|watcher| watcher.budget);
+        watched.then(|| Demand {
+            goal: Goal { sample_ratio: 1, budget: budgets.chain(limit).reduce(f64::min) },
+            metrics: for_watchers,
+            slots: None,
+            name_unselected: true,
+        })
+    }
+}

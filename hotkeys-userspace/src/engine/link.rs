@@ -1,0 +1,219 @@
+//! Follows the server: attaches, keeps what is known of it fresh, and finds it after a restart.
+
+use std::{
+    sync::{Arc, Mutex, mpsc},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Error, Result};
+use tokio::sync::oneshot;
+
+use super::{
+    Observer, Settings,
+    attachment::{Contact, unless_closed},
+};
+use crate::{
+    probe::{Image, Probes},
+    server::{
+        Unavailable, commands::CommandTable, control::Control, facts::Facts, find::Identity,
+        process::Process,
+    },
+};
+
+const GLANCE: Duration = Duration::from_millis(100);
+/// Keeps an idle control connection from timing out on most servers.
+const KEEPALIVE: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_secs(1);
+/// For failures that need an operator, and that each attempt would put in the server's logs.
+const SLOW_RETRY: Duration = Duration::from_secs(30);
+
+pub enum Refresh {
+    /// What changes without notice and is cheap to ask for.
+    Poll,
+    Everything(Option<oneshot::Sender<()>>),
+}
+
+pub struct Link {
+    settings: Settings,
+    observer: Observer,
+    refreshes: mpsc::Receiver<Refresh>,
+    closed: Arc<Mutex<bool>>,
+    table: CommandTable,
+    last_problem: String,
+}
+
+impl Link {
+    pub fn new(
+        settings: Settings,
+        observer: Observer,
+        refreshes: mpsc::Receiver<Refresh>,
+        closed: Arc<Mutex<bool>>,
+    ) -> Self {
+        let table = CommandTable::default();
+        Self { settings, observer, refreshes, closed, table, last_problem: String::new() }
+    }
+
+    pub fn run(mut self, process: Process, report_first: mpsc::Sender<Result<()>>) {
+        let mut process = Arc::new(process);
+        let mut identity = None;
+        let mut report_first = Some(report_first);
+        loop {
+            let attached = self.attach(&process, &mut identity);
+            let is_passing = attached.as_ref().is_err_and(|error| error.is::<Unavailable>());
+            let (contact, outcome) = match attached {
+                Ok(contact) => (Some(contact), Ok(())),
+                Err(error) => (None, Err(error)),
+            };
+            if let Err(error) = &outcome {
+                self.note_problem(error, report_first.is_none());
+            }
+            if let Some(Err(mpsc::SendError(Err(error)))) =
+                report_first.take().map(|to| to.send(outcome))
+            {
+                log::warn!("{error:#}");
+            }
+            match contact {
+                Some(contact) => self.follow(contact),
+                None => self.pause(&process, if is_passing { RETRY } else { SLOW_RETRY }),
+            }
+            if !process.is_alive() {
+                let Some(identity) = &identity else { return };
+                process = Arc::new(self.await_successor(identity));
+            }
+        }
+    }
+
+    fn attach(
+        &mut self,
+        process: &Arc<Process>,
+        identity: &mut Option<Identity>,
+    ) -> Result<Contact> {
+        let image = Image::of(process)?;
+        *identity = Some(Identity::of(process)?);
+        let mut contact = Contact::make(process, &self.settings, &mut self.table)?;
+        unless_closed(&self.closed, || {
+            let probes = Probes::load(process.clone(), &image, self.settings.avoid)?;
+            let attachment = contact.calibrate(probes, &image, &self.table)?;
+            let (description, table) = (contact.description.clone(), self.table.clone());
+            log::info!(
+                "observing {} (pid {}) on {}; a probed command costs it {:.1?}",
+                description.product,
+                description.pid,
+                description.address,
+                attachment.calibration.call_cost
+            );
+            self.observer.call(|engine| engine.attach(attachment, description, table));
+            Ok(())
+        })?;
+        self.last_problem.clear();
+        Ok(contact)
+    }
+
+    /// Returns when the server is gone.
+    fn follow(&mut self, mut contact: Contact) {
+        let mut last_asked = Instant::now();
+        while contact.process.is_alive() {
+            let refresh = match self.refreshes.recv_timeout(GLANCE) {
+                Ok(refresh) => refresh,
+                Err(_) if last_asked.elapsed() >= KEEPALIVE => Refresh::Poll,
+                Err(_) => continue,
+            };
+            last_asked = Instant::now();
+            let everything = matches!(refresh, Refresh::Everything(_));
+            let refreshed = (self.refresh(&mut contact, everything))
+                .or_else(|error| self.reconnect(&mut contact, error));
+            match refreshed {
+                Ok(()) if self.last_problem.is_empty() => {}
+                Ok(()) => {
+                    self.last_problem.clear();
+                    self.observer.tell(|engine| engine.problem = None);
+                }
+                Err(error) if contact.process.is_alive() => {
+                    self.note_problem(&error, true);
+                    self.pause(&contact.process, RETRY);
+                }
+                Err(_) => {}
+            }
+            if let Refresh::Everything(Some(done)) = refresh {
+                // The asker may have stopped waiting.
+                let _ = done.send(());
+            }
+        }
+        // Dropping probes is slow, so it happens here and not on the engine's thread.
+        drop(unless_closed(&self.closed, || {
+            drop(self.observer.call(|engine| engine.detach()));
+            Ok(())
+        }));
+    }
+
+    fn refresh(&mut self, contact: &mut Contact, everything: bool) -> Result<()> {
+        let mut facts = contact.facts.clone();
+        if everything {
+            facts = Facts::fetch(&mut contact.control)?;
+        } else {
+            facts.poll(&mut contact.control)?;
+        }
+        if facts == contact.facts {
+            return Ok(());
+        }
+        let known = &contact.facts;
+        if (facts.command_count, &facts.modules) != (known.command_count, &known.modules) {
+            self.table.absorb(&contact.control.query(&["COMMAND"])?)?;
+            let table = self.table.clone();
+            self.observer.tell(|engine| engine.set_table(table));
+        }
+        contact.facts = facts.clone();
+        self.observer.tell(|engine| engine.set_facts(facts));
+        Ok(())
+    }
+
+    /// Replaces the control connection if that is what `error` was about.
+    fn reconnect(&mut self, contact: &mut Contact, error: Error) -> Result<()> {
+        if contact.control.is_open() {
+            return Err(error);
+        }
+        self.observer.tell(|engine| engine.set_own_client(0));
+        contact.control = Control::connect(&contact.process, &self.settings.access, SLOW_RETRY)?;
+        contact.control.set_patience(None)?;
+        let id = contact.control.own.id;
+        self.observer.call(move |engine| engine.set_own_client(id));
+        self.refresh(contact, true)
+    }
+
+    fn await_successor(&mut self, identity: &Identity) -> Process {
+        loop {
+            match identity.successor() {
+                Ok(process) => return process,
+                Err(error) => self.note_problem(&error, true),
+            }
+            self.idle(GLANCE * 3);
+        }
+    }
+
+    /// Waits for `length`, or until `process` is gone.
+    fn pause(&self, process: &Process, length: Duration) {
+        let since = Instant::now();
+        while since.elapsed() < length && process.is_alive() {
+            self.idle(GLANCE);
+        }
+    }
+
+    /// Drops the requests that come meanwhile, which tells their askers not to wait.
+    fn idle(&self, length: Duration) {
+        let since = Instant::now();
+        while let Some(left) = length.checked_sub(since.elapsed()) {
+            drop(self.refreshes.recv_timeout(left));
+        }
+    }
+
+    fn note_problem(&mut self, error: &Error, log: bool) {
+        let problem = format!("{error:#}");
+        if problem != self.last_problem {
+            if log {
+                log::warn!("{problem}");
+            }
+            self.last_problem = problem.clone();
+            self.observer.tell(|engine| engine.problem = Some(problem));
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The running machine. Two threads keep whoever asks for results clear of the server's troubles:
+//! the *link* is the only one that ever waits for the server, and the *engine* owns the probes and
+//! the results, and takes jobs from an [`Observer`].
+
+pub mod attachment;
+mod audience;
+mod collector;
+mod core;
+mod link;
+mod status;
+mod tracker;
+
+use std::{
+    sync::{Arc, Mutex, PoisonError, mpsc},
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use tokio::sync::oneshot;
+
+pub use self::core::Engine;
+use self::link::{Link, Refresh};
+use crate::{
+    probe::{Avoid, kernel},
+    rank::family::Pattern,
+    report::Report,
+    server::{
+        Unavailable,
+        control::Access,
+        find::{self, Selector},
+    },
+};
+
+#[derive(Clone)]
+pub struct Settings {
+    pub selector: Selector,
+    pub access: Access,
+    pub avoid: Avoid,
+    pub patterns: Arc<[Pattern]>,
+    /// The share of a core that tracking may never exceed, whoever asks for it.
+    pub budget: Option<f64>,
+    /// How long to wait for the server's first answer.
+    pub patience: Duration,
+}
+
+type Job = Box<dyn FnOnce(&mut Engine) + Send>;
+
+/// The way to the engine.
+#[derive(Clone)]
+pub struct Observer {
+    jobs: mpsc::Sender<Job>,
+    refreshes: mpsc::SyncSender<Refresh>,
+}
+
+/// Takes the probes down, and their definitions with them, on drop.
+pub struct Running {
+    pub observer: Observer,
+    /// The link holds this lock whenever it, and not the engine, has the probes.
+    closed: Arc<Mutex<bool>>,
+}
+
+/// Also returns the outcome of the first attempt to attach, if it comes within `wait`. Attempts go
+/// on after a failure, for as long as the result is kept.
+pub fn start(settings: Settings, wait: Duration) -> Result<(Running, Result<()>)> {
+    kernel::check_privileges()?;
+    let process = find::select(settings.selector)?;
+    let (jobs, inbox) = mpsc::channel::<Job>();
+    let (refreshes, refresh_inbox) = mpsc::sync_channel(4);
+    let (report_first, first_attempt) = mpsc::channel();
+    let observer = Observer { jobs, refreshes: refreshes.clone() };
+    let closed = Arc::new(Mutex::new(false));
+
+    let mut engine = Engine::new(&settings, refreshes);
+    spawn("engine", move || {
+        loop {
+            match inbox.recv_timeout(engine.tick()) {
+                Ok(job) => job(&mut engine),
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    })?;
+    let link = Link::new(settings, observer.clone(), refresh_inbox, closed.clone());
+    spawn("link", move || link.run(process, report_first))?;
+    let late = |_| Err(Unavailable("attaching takes long".into()).into());
+    Ok((Running { observer, closed }, first_attempt.recv_timeout(wait).unwrap_or_else(late)))
+}
+
+/// Nothing can go on without either thread, and exiting is sure to take the breakpoints out.
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    let guarded = || {
+        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
+            std::process::exit(101);
+        }
+    };
+    thread::Builder::new().name(name.into()).spawn(guarded).context("cannot start a thread")?;
+    Ok(())
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        *self.closed.lock().unwrap_or_else(PoisonError::into_inner) = true;
+        self.observer.call(|engine| drop(engine.detach()));
+    }
+}
+
+const ENGINE_LIVES: &str = "the engine outlives its observers";
+
+impl Observer {
+    fn tell(&self, job: impl FnOnce(&mut Engine) + Send + 'static) {
+        self.jobs.send(Box::new(job)).expect(ENGINE_LIVES);
+    }
+
+    /// Runs `job` on the engine's thread, and waits for it.
+    pub fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> T {
+        let (answer, answered) = mpsc::channel();
+        self.tell(move |engine| drop(answer.send(job(engine))));
+        answered.recv().expect(ENGINE_LIVES)
+    }
+
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> T {
+        let (answer, answered) = oneshot::channel();
+        self.tell(move |engine| drop(answer.send(job(engine))));
+        answered.await.expect(ENGINE_LIVES)
+    }
+
+    /// Brings the server's slots, replicas and commands up to date if it answers at once. If not,
+    /// what was last known will do, and the update follows when it does.
+    pub async fn refresh(&self) {
+        const PROMPTLY: Duration = Duration::from_millis(30);
+        let (done, finished) = oneshot::channel();
+        if self.refreshes.try_send(Refresh::Everything(Some(done))).is_ok() {
+            drop(tokio::time::timeout(PROMPTLY, finished).await);
+        }
+    }
+}
+
+/// A private tally, which leaves the `HOTKEYS` session alone. It ends on drop.
+pub struct Watch {
+    pub observer: Observer,
+    pub id: WatchId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WatchId(u64);
+
+/// The overhead budget of a watch that is given none.
+pub const DEFAULT_BUDGET: f64 = 0.05;
+
+/// Keys that a daemon's watch counts exactly. Several may run beside a session.
+pub const SHARED_CAPACITY: usize = 8192;
+
+impl Watch {
+    /// The top `count` by each metric. With `restart`, counting then begins afresh.
+    pub async fn read(&self, count: usize, restart: bool) -> Report {
+        let id = self.id;
+        self.observer.ask(move |engine| engine.read_watch(id, count, restart)).await
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let id = self.id;
+        self.observer.tell(move |engine| engine.unwatch(id));
+    }
+}

@@ -1,0 +1,303 @@
+//! Arms and disarms the probes as the pacer says, for as long as anybody is counting.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use hotkeys_ebpf::abi::Gate;
+
+use super::{
+    attachment::Attachment,
+    audience::Demand,
+    collector::{Collector, Ends, Spending},
+};
+use crate::{
+    rank::tally::Readings,
+    sampling::pacer::{Pacer, Plan},
+};
+
+/// How often the ring is emptied, and the budget checked, while the probes stay armed.
+const TICK: Duration = Duration::from_millis(5);
+/// The span over which rates are judged.
+const RATE_SPAN: Duration = Duration::from_millis(100);
+const FAST_WINDOW: Duration = Duration::from_micros(500);
+const SLOW_WINDOW: Duration = Duration::from_millis(20);
+/// What the server pays for having its code patched and restored: TLB flushes and cold caches.
+const PATCHING_COST: Duration = Duration::from_micros(30);
+/// The part of a probed `PING`'s time that is the probes', not the command's.
+const TRAP_SHARE: f64 = 0.8;
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Armed {
+        since: Instant,
+    },
+    Resting {
+        until: Instant,
+        next: Plan,
+    },
+    /// Without a plan, this is the end of a stretch of staying armed.
+    Window {
+        opened: Instant,
+        plan: Option<Plan>,
+        closed: bool,
+    },
+}
+
+pub struct Tracker {
+    demand: Demand,
+    pacer: Pacer,
+    pub collector: Collector,
+    phase: Phase,
+    /// Since the phase began or, while armed, since the last tick.
+    spending: Spending,
+    /// The cost of probing one command of the current traffic.
+    command_cost: Duration,
+    span_began: Instant,
+    span_spent: Duration,
+    span_commands: u64,
+    /// The share of a core that the probes have lately cost the server.
+    pub overhead: f64,
+}
+
+impl Tracker {
+    pub fn start(demand: Demand, ends: &mut Ends<'_>) -> Result<Self> {
+        let attachment = &mut *ends.attachment;
+        attachment.probes.watch_sockets()?;
+        let shortest =
+            if attachment.probes.mechanisms.fast_arming { FAST_WINDOW } else { SLOW_WINDOW };
+        let now = Instant::now();
+        let mut tracker = Self {
+            pacer: Pacer::new(demand.goal, shortest),
+            collector: Collector::new(attachment)?,
+            demand,
+            phase: Phase::Armed { since: now },
+            spending: Spending::default(),
+            command_cost: attachment.calibration.call_cost,
+            span_began: now,
+            span_spent: Duration::ZERO,
+            span_commands: 0,
+            overhead: 0.0,
+        };
+        if tracker.pacer.is_exact() || tracker.pacer.can_begin_armed(glance_at_demand(attachment)) {
+            tracker.stay_armed(ends)?;
+        } else {
+            tracker.collector.stop_counting_each(ends.attachment);
+            tracker.begin_windows(ends)?;
+            // At once, so that even a short session has a sample.
+            tracker.schedule_window(Duration::ZERO, ends);
+        }
+        Ok(tracker)
+    }
+
+    /// Meets `demand` without a break, if it needs no other pacing than the current one.
+    pub fn adapt(&mut self, demand: &Demand, attachment: &mut Attachment) -> Result<bool> {
+        let same_pace = demand.goal == self.demand.goal;
+        if same_pace {
+            self.demand = demand.clone();
+            self.configure(attachment)?;
+        }
+        Ok(same_pace)
+    }
+
+    /// Hands over what is left and takes the breakpoints out.
+    pub fn stop(mut self, ends: &mut Ends<'_>) -> Result<()> {
+        let disarmed = ends.attachment.probes.disarm();
+        self.flush(ends)?;
+        self.collector.end_windows(ends);
+        disarmed
+    }
+
+    pub fn flush(&mut self, ends: &mut Ends<'_>) -> Result<()> {
+        self.collector.flush(ends);
+        self.book(ends)
+    }
+
+    /// Does what is due, and returns how long until more is.
+    pub fn tick(&mut self, ends: &mut Ends<'_>) -> Result<Duration> {
+        let now = Instant::now();
+        match self.phase {
+            Phase::Armed { since } => self.tick_armed(now - since, ends),
+            Phase::Resting { until, .. } if now < until => {
+                self.judge_span(ends)?;
+                Ok((until - now).min(RATE_SPAN))
+            }
+            Phase::Resting { next, .. } => self.open_window(next, ends),
+            Phase::Window { opened, plan, closed } => self.tick_window(opened, plan, closed, ends),
+        }
+    }
+
+    fn configure(&self, attachment: &mut Attachment) -> Result<()> {
+        let demand = &self.demand;
+        // A window is the sample, so all of its commands count.
+        let sample_ratio = if self.collector.is_windowed() { 1 } else { demand.goal.sample_ratio };
+        let replicating = attachment.facts.replicas > 0;
+        attachment.probes.configure(|config| {
+            config.options.metrics = demand.metrics;
+            config.options.sample_ratio = sample_ratio;
+            config.options.filter_slots = demand.slots.is_some().into();
+            config.options.name_unselected = demand.name_unselected.into();
+            config.options.replicating = replicating.into();
+            if let Some(slots) = &demand.slots {
+                config.slots = slots.bitmap();
+            }
+        })
+    }
+
+    fn book(&mut self, ends: &mut Ends<'_>) -> Result<()> {
+        let Spending { traps, time } = self.collector.read_counters(ends)?;
+        self.spending.traps += traps;
+        self.spending.time += time;
+        self.span_spent += time;
+        Ok(())
+    }
+
+    fn take_spending(&mut self) -> Duration {
+        let Spending { traps, time } = std::mem::take(&mut self.spending);
+        if traps > 0 {
+            self.command_cost = time.div_f64(traps as f64);
+        }
+        time
+    }
+
+    /// Once a span, updates the overhead and sees whether the windows can end.
+    fn judge_span(&mut self, ends: &mut Ends<'_>) -> Result<()> {
+        let elapsed = self.span_began.elapsed();
+        if elapsed < RATE_SPAN {
+            return Ok(());
+        }
+        self.span_began = Instant::now();
+        let share = std::mem::take(&mut self.span_spent).div_duration_f64(elapsed);
+        self.overhead += (share - self.overhead) / 3.0;
+        if let Phase::Resting { .. } = self.phase {
+            let total = self.collector.count_processed(ends.attachment);
+            let commands = total - std::mem::replace(&mut self.span_commands, total);
+            let demand = self.command_cost.div_duration_f64(elapsed) * commands as f64;
+            if self.pacer.can_rearm(elapsed, demand) {
+                self.stay_armed(ends)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn stay_armed(&mut self, ends: &mut Ends<'_>) -> Result<()> {
+        ends.attachment.probes.arm()?;
+        self.collector.drain(ends);
+        self.collector.end_windows(ends);
+        self.configure(ends.attachment)?;
+        self.phase = Phase::Armed { since: Instant::now() };
+        ends.attachment.probes.open_gate()
+    }
+
+    fn tick_armed(&mut self, elapsed: Duration, ends: &mut Ends<'_>) -> Result<Duration> {
+        if elapsed < TICK {
+            return Ok(TICK - elapsed);
+        }
+        self.phase = Phase::Armed { since: Instant::now() };
+        self.book(ends)?;
+        let spent = self.take_spending();
+        if !self.pacer.can_stay_armed(elapsed, spent) {
+            return self.tick_window(Instant::now(), None, false, ends);
+        }
+        self.collector.drain(ends);
+        self.judge_span(ends)?;
+        Ok(TICK)
+    }
+
+    fn begin_windows(&mut self, ends: &mut Ends<'_>) -> Result<()> {
+        self.collector.begin_windows();
+        self.span_commands = self.collector.count_processed(ends.attachment);
+        self.configure(ends.attachment)
+    }
+
+    fn open_window(&mut self, plan: Plan, ends: &mut Ends<'_>) -> Result<Duration> {
+        self.collector.drain(ends);
+        self.collector.begin_window(plan.weight);
+        let attachment = &mut *ends.attachment;
+        attachment.probes.arm()?;
+        let trap_cost = attachment.calibration.call_cost.mul_f64(TRAP_SHARE);
+        attachment.probes.open_window(plan.length, trap_cost)?;
+        self.phase = Phase::Window { opened: Instant::now(), plan: Some(plan), closed: false };
+        Ok(plan.length)
+    }
+
+    fn tick_window(
+        &mut self,
+        opened: Instant,
+        plan: Option<Plan>,
+        closed: bool,
+        ends: &mut Ends<'_>,
+    ) -> Result<Duration> {
+        if !closed {
+            self.book(ends)?;
+            if let Some(left) = plan.and_then(|plan| self.time_left(&plan, opened, ends.attachment))
+            {
+                return Ok(left);
+            }
+            ends.attachment.probes.close_gate()?;
+            if plan.is_none() {
+                self.collector.stop_counting_each(ends.attachment);
+            }
+            self.phase = Phase::Window { opened, plan, closed: true };
+        }
+        // A command that began in the window is seen to its end, however slow: those matter most.
+        for _ in 0..8 {
+            self.book(ends)?;
+            if !self.collector.has_open_frames() {
+                return self.rest(opened, plan, ends);
+            }
+        }
+        self.collector.drain(ends);
+        Ok((opened.elapsed() / 8).clamp(FAST_WINDOW / 8, TICK))
+    }
+
+    /// Follows the probe's own reckoning, in which each trap puts the deadline off.
+    fn time_left(&self, plan: &Plan, opened: Instant, attachment: &Attachment) -> Option<Duration> {
+        let extension =
+            attachment.calibration.call_cost.mul_f64(TRAP_SHARE * self.spending.traps as f64);
+        let extension = extension.min(plan.length * Gate::MAX_EXTENSION);
+        let elapsed = opened.elapsed();
+        let left = (plan.length + extension).checked_sub(elapsed)?;
+        // More traps will come meanwhile, at about the rate so far.
+        Some(left.div_f64(1.0 - extension.div_duration_f64(elapsed).min(0.75)))
+    }
+
+    fn rest(
+        &mut self,
+        opened: Instant,
+        plan: Option<Plan>,
+        ends: &mut Ends<'_>,
+    ) -> Result<Duration> {
+        ends.attachment.probes.disarm()?;
+        let armed = opened.elapsed();
+        self.book(ends)?;
+        self.collector.drain(ends);
+        let spent = self.take_spending();
+        if let Some(plan) = plan {
+            self.span_spent += PATCHING_COST;
+            ends.audience.note(&Readings { probe_time: PATCHING_COST, ..Readings::default() });
+            self.pacer.window_ended(&plan, armed, spent + PATCHING_COST);
+            self.collector.settle_if_ripe(ends);
+            self.schedule_window(Duration::MAX, ends);
+        } else {
+            self.begin_windows(ends)?;
+            // Soon, or the rest of a short burst would have no sample.
+            self.schedule_window(TICK, ends);
+        }
+        Ok(Duration::ZERO)
+    }
+
+    fn schedule_window(&mut self, longest_gap: Duration, ends: &mut Ends<'_>) {
+        let next = self.pacer.plan();
+        ends.audience.note(&Readings { governed: next.governed, ..Readings::default() });
+        self.phase = Phase::Resting { until: Instant::now() + next.gap.min(longest_gap), next };
+    }
+}
+
+/// The share of a core that probing every command would cost, at the server's rate right now.
+fn glance_at_demand(attachment: &Attachment) -> f64 {
+    let processed = || attachment.processed_commands().unwrap_or(0);
+    let (since, before) = (Instant::now(), processed());
+    std::thread::sleep(Duration::from_millis(2));
+    let commands = processed().saturating_sub(before);
+    attachment.calibration.call_cost.div_duration_f64(since.elapsed()) * commands as f64
+}

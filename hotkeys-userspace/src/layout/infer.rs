@@ -1,0 +1,204 @@
+//! Finds the offsets in `client` that explain every observed command. Pure: it only reads copies.
+
+use bytemuck::Zeroable;
+use hotkeys_ebpf::abi::{CLIENT_SPAN, Layout};
+
+use super::{Memory, Mismatch, snapshot::Capture};
+
+const ENCODING_EMBEDDED: u32 = 8;
+/// The probe copies this much of an argument.
+const TEXT_PREFIX: usize = 16;
+/// A shorter reply fits in the fixed buffer, which the server shrinks to this while a client idles.
+const SMALL_REPLY: u64 = 256;
+
+/// A command as the client sent it and as the probe saw it.
+#[derive(Clone, Debug, Default)]
+pub struct Observation {
+    /// The command's full name in the server's table.
+    pub name: String,
+    pub argument_count: u32,
+    pub first_argument: Vec<u8>,
+    pub inline: bool,
+    /// Run by `EXEC`.
+    pub queued: bool,
+    /// The reply's length is filled in afterwards, so it goes to the list however short it is.
+    pub deferred: bool,
+    pub request_len: u64,
+    pub reply_len: u64,
+    pub capture: Capture,
+}
+
+impl Observation {
+    pub fn entry_word(&self, offset: u32) -> Option<u64> {
+        self.capture.entry.word(self.capture.client, offset)
+    }
+
+    fn entry_int(&self, offset: u32) -> Option<u32> {
+        self.capture.entry.int(self.capture.client, offset)
+    }
+
+    fn word_growth(&self, offset: u32) -> Option<u64> {
+        self.capture.exit.word(self.capture.client, offset)?.checked_sub(self.entry_word(offset)?)
+    }
+
+    fn int_growth(&self, offset: u32) -> Option<u64> {
+        let after = self.capture.exit.int(self.capture.client, offset)?;
+        after.checked_sub(self.entry_int(offset)?).map(u64::from)
+    }
+}
+
+/// Offsets in a client of fields that are `size` bytes wide. The first word is the id.
+pub fn offsets(size: usize) -> impl Iterator<Item = u32> + Clone {
+    (8..CLIENT_SPAN - 8).step_by(size)
+}
+
+/// `used` lists the offsets that `call()` itself uses; `live` reads what does not change.
+pub fn client_layout(
+    seen: &[Observation],
+    used: &[u64],
+    live: &dyn Memory,
+) -> Result<Layout, Mismatch> {
+    let mut layout = Layout::zeroed();
+    let is_used = |offset: &u32| used.contains(&u64::from(*offset));
+
+    find_arguments(seen, &mut layout).ok_or(Mismatch("where a command's arguments are"))?;
+    layout.argc = (offsets(4).filter(is_used))
+        .find(|&at| seen.iter().all(|one| one.entry_int(at) == Some(one.argument_count)))
+        .ok_or(Mismatch("where the argument count is"))?;
+    (layout.command, layout.command_name) = (offsets(8).filter(is_used))
+        .find_map(|at| Some((at, name_offset(seen, at, live)?)))
+        .ok_or(Mismatch("which command is running"))?;
+
+    let top_level: Vec<&Observation> = seen.iter().filter(|one| !one.queued).collect();
+    find_request_size(&top_level, &mut layout).ok_or(Mismatch("the size of a request"))?;
+    find_reply_size(&top_level, &mut layout).ok_or(Mismatch("the size of a reply"))?;
+    Ok(layout)
+}
+
+fn find_arguments(seen: &[Observation], layout: &mut Layout) -> Option<()> {
+    // Either every string object points to its text, or short ones hold it in place of the pointer.
+    let gap_flags = std::iter::once(0).chain((0..32).map(|bit| 1 << bit));
+    let in_place = (8..24).flat_map(move |text| gap_flags.clone().map(move |flag| (text, flag)));
+    let shapes = std::iter::once((0, 0)).chain(in_place);
+    (layout.argv, (layout.embedded_text, layout.embedded_gap_flag)) =
+        offsets(8).find_map(|argv| {
+            let objects = seen.iter().map(|one| one.capture.entry.word(one.entry_word(argv)?, 8));
+            let objects: Vec<u64> = objects.collect::<Option<_>>()?;
+            let fits = |&shape: &(u32, u32)| {
+                seen.iter().zip(&objects).all(|(one, &object)| {
+                    is_string(&one.capture.entry, object, shape, &one.first_argument) == Some(true)
+                })
+            };
+            Some((argv, shapes.clone().find(fits)?))
+        })?;
+    Some(())
+}
+
+fn is_string(
+    memory: &dyn Memory,
+    object: u64,
+    (embedded_text, gap_flag): (u32, u32),
+    expected: &[u8],
+) -> Option<bool> {
+    let text = if (memory.int(object, 0)? >> 4) & 15 == ENCODING_EMBEDDED && embedded_text != 0 {
+        let gap = if memory.int(object, 4)? & gap_flag == 0 { 0 } else { 8 };
+        object.checked_add(u64::from(embedded_text + gap))?
+    } else {
+        memory.word(object, 8)?
+    };
+    Some(memory.holds(text, &expected[..expected.len().min(TEXT_PREFIX)]))
+}
+
+/// If the client's field at `command` is the running command: where that keeps its full name.
+fn name_offset(seen: &[Observation], command: u32, live: &dyn Memory) -> Option<u32> {
+    (0..512).step_by(8).find(|&at| {
+        seen.iter().all(|one| {
+            let text = one.entry_word(command).and_then(|command| live.word(command, at));
+            text.is_some_and(|text| live.holds(text, &[one.name.as_bytes(), b"\0"].concat()))
+        })
+    })
+}
+
+fn find_request_size(seen: &[&Observation], layout: &mut Layout) -> Option<()> {
+    let counts = |&at: &u32| seen.iter().all(|one| one.entry_word(at) == Some(one.request_len));
+    let tells_inline = |&at: &u32| {
+        seen.iter().all(|one| one.entry_int(at) == Some(if one.inline { 1 } else { 2 }))
+    };
+    match offsets(8).find(counts) {
+        Some(counter) => layout.request_counter = counter,
+        None => layout.request_type = offsets(4).find(tells_inline)?,
+    }
+    Some(())
+}
+
+fn find_reply_size(seen: &[&Observation], layout: &mut Layout) -> Option<()> {
+    let counts = |&at: &u32| {
+        (seen.iter())
+            .all(|one| one.entry_word(at) == Some(0) && one.word_growth(at) == Some(one.reply_len))
+    };
+    if let Some(counter) = offsets(8).find(counts) {
+        layout.reply_counter = counter;
+        return Some(());
+    }
+
+    let small = seen.iter().filter(|one| !one.deferred && one.reply_len < SMALL_REPLY);
+    let fill = offsets(4)
+        .find(|&at| small.clone().all(|one| one.int_growth(at) == Some(one.reply_len)))?;
+    // What the buffer could not take of the longest reply is in the list's one block.
+    let longest = seen.iter().max_by_key(|one| one.reply_len)?;
+    let overflow = longest.reply_len.checked_sub(longest.int_growth(fill)?)?;
+    let exit = &longest.capture.exit;
+    let only_block_fill = |at: u32| {
+        let list = exit.word(longest.capture.client, at)?;
+        (exit.word(list, 40)? == 1).then_some(())?;
+        exit.word(exit.word(exit.word(list, 8)?, 16)?, 8)
+    };
+    layout.reply_list = offsets(8).find(|&at| only_block_fill(at) == Some(overflow))?;
+    layout.reply_fill = fill;
+    Some(())
+}
+
+/// The pairs of offsets, in the client and in its connection, that lead to the value `fd`.
+pub fn socket_candidates(seen: &Observation, fd: u32, live: &dyn Memory) -> Vec<(u32, u32)> {
+    let pairs = offsets(8).take(8).flat_map(|at| (8..96).step_by(4).map(move |inner| (at, inner)));
+    let leads_to_fd = |&(at, inner): &(u32, u32)| {
+        seen.entry_word(at).and_then(|connection| live.int(connection, inner)) == Some(fd)
+    };
+    pairs.filter(leads_to_fd).collect()
+}
+
+/// The offsets of the database in the client and of its number in the database, given commands
+/// that were each run in another one.
+pub fn database(seen: &[(u32, Observation)], live: &dyn Memory) -> Option<(u32, u32)> {
+    let mut pairs = offsets(8).take(32).flat_map(|at| (0..256).step_by(4).map(move |id| (at, id)));
+    pairs.find(|&(at, id)| {
+        (seen.iter()).all(|(number, one)| {
+            one.entry_word(at).and_then(|db| live.int(db, id)) == Some(*number)
+        })
+    })
+}
+
+/// The address in `globals` of the word that had the given value in each snapshot.
+pub fn global_counter(
+    globals: &std::ops::Range<u64>,
+    readings: &[(&dyn Memory, u64)],
+) -> Option<u64> {
+    (globals.clone().step_by(8)).find(|&address| {
+        readings.iter().all(|(memory, value)| memory.word(address, 0) == Some(*value))
+    })
+}
+
+/// The address of the replication offset. On a server that never had a replica it is one zero
+/// among many, so it is found by its neighbours: the two replication ids and the second offset.
+pub fn replication_offset(
+    globals: &std::ops::Range<u64>,
+    memory: &dyn Memory,
+    ids: [&str; 2],
+    offsets: [i64; 2],
+) -> Option<u64> {
+    let both_ids = format!("{}\0{}\0", ids[0], ids[1]);
+    let start = globals.clone().find(|&address| memory.holds(address, both_ids.as_bytes()))?;
+    let after = start.checked_add(both_ids.len() as u64)?.checked_next_multiple_of(8)?;
+    let expected = offsets.map(i64::to_le_bytes).concat();
+    (after..after.saturating_add(64)).step_by(8).find(|&address| memory.holds(address, &expected))
+}

@@ -1,0 +1,185 @@
+//! The experiments from which the layout is inferred.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use hotkeys_ebpf::abi::{GLOBALS_SPAN, Layout, mode};
+
+use super::{
+    Memory, Mismatch,
+    exchange::{Lab, Trial, nonce},
+    infer::{self, Observation},
+    snapshot::{self, Capture},
+};
+use crate::{probe::Image, server::facts::Info};
+
+const NO_CAPTURE: Mismatch = Mismatch("how commands reach call()");
+
+/// A layout that is yet to be confirmed.
+pub struct Draft {
+    pub layout: Layout,
+    /// The ways from the client to its descriptor that are still possible.
+    pub sockets: Vec<(u32, u32)>,
+    pub command_counter: u64,
+    pub database_id: Option<u32>,
+}
+
+pub fn learn(lab: &mut Lab<'_>, image: &Image) -> Result<Draft> {
+    lab.probes.configure(|config| config.options.mode = mode::LEARN)?;
+    let (short, long) = (nonce(12), nonce(200));
+    // First, so that the buffer's high-water mark stops moving in step with its fill.
+    let mut seen = observe(lab, &mut [Trial::of(&["ECHO", &nonce(40_000)])])?;
+    seen.extend(observe(
+        lab,
+        &mut [
+            Trial::of(&["ECHO", &short]),
+            Trial::inline(&["ECHO", &short]),
+            Trial::of(&["ECHO", &long]),
+            Trial::of(&["COMMAND", "INFO", &short, &short, &long]),
+            Trial::of(&["COMMAND", "HELP"]),
+        ],
+    )?);
+    seen.last_mut().ok_or(NO_CAPTURE)?.deferred = true;
+    // The shape of a short string may depend on the room that its allocation has to spare.
+    let mut lengths = [6, 10, 14, 18, 22, 26, 30].map(|len| Trial::of(&["ECHO", &nonce(len)]));
+    seen.extend(observe(lab, &mut lengths)?);
+    seen.extend(observe_queued(lab)?);
+
+    let mut layout = infer::client_layout(&seen, &image.binary.used_offsets, lab.process)?;
+    locate_dispatcher(lab, image, &seen[0].capture)?;
+    let database_id = learn_database(lab, &mut layout)?;
+    let command_counter = learn_globals(lab, image, &mut layout)?;
+    let sockets = infer::socket_candidates(&seen[0], lab.control.own.fd, lab.process);
+    Ok(Draft { layout, sockets, command_counter, database_id })
+}
+
+fn capture(lab: &mut Lab<'_>, trials: &mut [Trial]) -> Result<Vec<Capture>> {
+    Ok(snapshot::assemble(&lab.exchange(trials)?).ok_or(NO_CAPTURE)?)
+}
+
+fn observe(lab: &mut Lab<'_>, trials: &mut [Trial]) -> Result<Vec<Observation>> {
+    let captures = capture(lab, trials)?;
+    trials.iter().try_for_each(Trial::check)?;
+    if captures.len() != trials.len() {
+        return Err(NO_CAPTURE.into());
+    }
+    trials.iter().zip(captures).map(|(trial, capture)| observation(lab, trial, capture)).collect()
+}
+
+fn observation(lab: &Lab<'_>, trial: &Trial, capture: Capture) -> Result<Observation> {
+    let (_, command) = lab.table.resolve(&trial.words()).ok_or(Mismatch("the command table"))?;
+    Ok(Observation {
+        name: command.name.clone(),
+        argument_count: trial.words.len() as u32,
+        first_argument: trial.words[1].clone(),
+        inline: trial.inline,
+        request_len: trial.request_len,
+        reply_len: trial.reply_len(),
+        capture,
+        ..Observation::default()
+    })
+}
+
+/// In a transaction the running command differs from the last one received, its twin elsewhere.
+fn observe_queued(lab: &mut Lab<'_>) -> Result<Option<Observation>> {
+    let mut trials =
+        [Trial::of(&["MULTI"]), Trial::of(&["ECHO", &nonce(12)]), Trial::of(&["EXEC"])];
+    let mut captures = capture(lab, &mut trials)?;
+    // A server that is out of memory queues nothing. The offsets that `call()` uses must do then.
+    if trials[1].error_code() == Some("OOM") {
+        return Ok(None);
+    }
+    trials.iter().try_for_each(Trial::check)?;
+    let inner = captures.pop().filter(|_| captures.len() == 2).ok_or(NO_CAPTURE)?;
+    Ok(Some(Observation { queued: true, ..observation(lab, &trials[1], inner)? }))
+}
+
+fn locate_dispatcher(lab: &mut Lab<'_>, image: &Image, top_level: &Capture) -> Result<()> {
+    let caller = top_level.return_address.wrapping_sub(image.bias);
+    let function = image.binary.callers.iter().find(|function| function.contains(&caller));
+    let dispatcher = running(image, function.ok_or(NO_CAPTURE)?);
+    lab.probes.configure(|config| {
+        config.server.tgid = top_level.tgid;
+        config.server.dispatcher_start = dispatcher.start;
+        config.server.dispatcher_end = dispatcher.end;
+    })
+}
+
+fn running(image: &Image, linked: &Range<u64>) -> Range<u64> {
+    linked.start.wrapping_add(image.bias)..linked.end.wrapping_add(image.bias)
+}
+
+fn learn_database(lab: &mut Lab<'_>, layout: &mut Layout) -> Result<Option<u32>> {
+    let mut seen = Vec::new();
+    for number in [0, 1, 5] {
+        let mut trials = [
+            Trial::of(&["SELECT", &number.to_string()]),
+            Trial::of(&["ECHO", "database"]),
+            Trial::of(&["SELECT", "0"]),
+        ];
+        let mut captures = capture(lab, &mut trials)?;
+        if number > 0 && trials[0].error_code() == Some("ERR") {
+            // There is no such database, or this is a cluster.
+            break;
+        }
+        trials.iter().try_for_each(Trial::check)?;
+        if captures.len() != trials.len() {
+            return Err(NO_CAPTURE.into());
+        }
+        seen.push((number, observation(lab, &trials[1], captures.swap_remove(1))?));
+    }
+    if seen.len() == 1 {
+        return Ok(None);
+    }
+    let (database, id) =
+        infer::database(&seen, lab.process).ok_or(Mismatch("the database in use"))?;
+    layout.database = database;
+    Ok(Some(id))
+}
+
+/// `INFO` prints values that the snapshot of its own start also holds. Returns the address of the
+/// count of processed commands.
+fn learn_globals(lab: &mut Lab<'_>, image: &Image, layout: &mut Layout) -> Result<u64> {
+    let mut trials = ["stats", "replication", "stats"].map(|section| Trial::of(&["INFO", section]));
+    let seen = observe(lab, &mut trials)?;
+    let infos = trials.map(|trial| Info::new(trial.reply_bytes()));
+    let mut globals = running(image, &image.binary.globals);
+    globals.end = globals.end.min(globals.start + u64::from(GLOBALS_SPAN));
+
+    let replication = &infos[1];
+    layout.replication_offset = infer::replication_offset(
+        &globals,
+        &seen[1].capture.entry,
+        [replication.text("master_replid")?, replication.text("master_replid2")?],
+        [replication.number("master_repl_offset")?, replication.number("second_repl_offset")?],
+    )
+    .ok_or(Mismatch("the replication offset"))?;
+
+    let info_command = seen[0].entry_word(layout.command).ok_or(NO_CAPTURE)?;
+    layout.command_micros = learn_micros(lab, info_command)?;
+
+    let reading = |index: usize| -> Result<(&dyn Memory, u64)> {
+        Ok((&seen[index].capture.entry, infos[index].number("total_commands_processed")?))
+    };
+    let counter = infer::global_counter(&globals, &[reading(0)?, reading(2)?]);
+    Ok(counter.ok_or(Mismatch("the count of processed commands"))?)
+}
+
+/// The field of `INFO`'s own table entry that grows past what `INFO commandstats` reports for it.
+fn learn_micros(lab: &mut Lab<'_>, info_command: u64) -> Result<u32> {
+    const UNKNOWN: Mismatch = Mismatch("the time a command takes");
+    let mut candidates: Vec<u32> = (0..512).step_by(8).collect();
+    for _ in 0..2 {
+        let read = |at: u32| lab.process.word(info_command, at);
+        let before: Vec<(u32, Option<u64>)> = candidates.iter().map(|&at| (at, read(at))).collect();
+        let reported = lab.control.info("commandstats")?.command_micros("info").ok_or(UNKNOWN)?;
+        let brackets = |(at, before): &(u32, Option<u64>)| {
+            before.is_some_and(|before| before <= reported) && read(*at) > Some(reported)
+        };
+        candidates = before.into_iter().filter(brackets).map(|(at, _)| at).collect();
+    }
+    match candidates[..] {
+        [micros] => Ok(micros),
+        _ => Err(UNKNOWN.into()),
+    }
+}

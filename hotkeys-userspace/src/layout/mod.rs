@@ -1,0 +1,105 @@
+//! Learns where the running server keeps things, with no debug symbols and no table of versions.
+//!
+//! The control connection sends harmless commands whose arguments and reply sizes are known, the
+//! probe snapshots them, and [`infer`] finds the offsets that explain all the snapshots. Different
+//! commands then go through the real measuring path, and must come out exactly right.
+
+mod confirm;
+mod exchange;
+pub mod infer;
+mod learn;
+pub mod snapshot;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hotkeys_ebpf::abi::{Layout, mode};
+
+use self::exchange::Lab;
+use crate::{
+    probe::{Image, Probes},
+    server::{Unavailable, commands::CommandTable, control::Control, process::Process},
+};
+
+/// Another process's memory, or a copy of parts of it. Nothing in it can be trusted.
+pub trait Memory {
+    fn read(&self, address: u64, target: &mut [u8]) -> Option<()>;
+
+    fn word(&self, base: u64, offset: u32) -> Option<u64> {
+        let mut bytes = [0; 8];
+        self.read(base.checked_add(offset.into())?, &mut bytes)?;
+        Some(u64::from_le_bytes(bytes))
+    }
+
+    fn int(&self, base: u64, offset: u32) -> Option<u32> {
+        let mut bytes = [0; 4];
+        self.read(base.checked_add(offset.into())?, &mut bytes)?;
+        Some(u32::from_le_bytes(bytes))
+    }
+
+    fn holds(&self, address: u64, expected: &[u8]) -> bool {
+        let mut found = vec![0; expected.len()];
+        self.read(address, &mut found).is_some() && found == expected
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Calibration {
+    pub layout: Layout,
+    /// The address of the server's count of processed commands.
+    pub command_counter: u64,
+    /// The offset of a database's number in it; `None` if the server has only database 0.
+    pub database_id: Option<u32>,
+    /// What one probed command costs the server.
+    pub call_cost: Duration,
+}
+
+/// Leaves `probes` disarmed and configured with a confirmed layout, or refuses.
+pub fn calibrate(
+    probes: &mut Probes,
+    control: &mut Control,
+    process: &Process,
+    image: &Image,
+    table: &CommandTable,
+) -> Result<Calibration> {
+    // The server's housekeeping can disturb one attempt, such as by resizing a buffer.
+    const ATTEMPTS: usize = 3;
+    let own_client = control.own.id;
+    probes.configure(|config| config.server.own_client = own_client)?;
+    let mut lab = Lab { probes, control, process, table };
+    let mut attempt =
+        || learn::learn(&mut lab, image).and_then(|draft| confirm::confirm(draft, &mut lab));
+    let mut outcome = attempt();
+    for _ in 1..ATTEMPTS {
+        match &outcome {
+            Err(error) if error.is::<Mismatch>() => outcome = attempt(),
+            _ => break,
+        }
+    }
+    let calibration = match outcome {
+        Err(error) if error.is::<Mismatch>() && !process.is_alive() => {
+            Err(Unavailable("it has exited".into()).into())
+        }
+        other => other,
+    }?;
+    probes.install(table).context("cannot hand the command table to the probe")?;
+    probes.configure(|config| config.options.mode = mode::TRACK)?;
+    Ok(calibration)
+}
+
+/// The server's memory does not behave as expected in the named respect.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Mismatch(pub &'static str);
+
+impl std::fmt::Display for Mismatch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            f,
+            "cannot work out {} in this build, and will not guess; use an unmodified Redis 6.2 or \
+             later or Valkey, and report this version",
+            self.0
+        )
+    }
+}
+
+impl std::error::Error for Mismatch {}

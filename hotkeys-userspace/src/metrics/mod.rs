@@ -1,0 +1,65 @@
+//! The Prometheus exporter: a watch that is read and begun afresh every interval.
+
+mod http;
+mod render;
+
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use tokio::{sync::Semaphore, time::MissedTickBehavior};
+
+use crate::{
+    engine::Watch,
+    resp::listen::{self, Listener},
+    secret::Secret,
+};
+
+const MAX_CONNECTIONS: usize = 16;
+
+pub struct Exporter {
+    pub listener: Listener,
+    pub watch: Watch,
+    pub password: Option<Secret>,
+    pub interval: Duration,
+    /// Keys and families by each metric.
+    pub count: usize,
+}
+
+impl Exporter {
+    /// A scrape only copies the last interval's text, so scrapers cannot load the server.
+    pub async fn serve(self) {
+        let Self { listener, watch, password, interval, count } = self;
+        let listeners = [listener];
+        let page = Mutex::new(Arc::<str>::from(""));
+        let lock_page = || page.lock().unwrap_or_else(PoisonError::into_inner);
+        let update = async || *lock_page() = render::render(&watch.read(count, true).await).into();
+        update().await;
+
+        let rotate = async {
+            let mut ticks =
+                tokio::time::interval_at(tokio::time::Instant::now() + interval, interval);
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+            loop {
+                ticks.tick().await;
+                update().await;
+            }
+        };
+        let answer = async {
+            let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+            loop {
+                let stream = listen::accept(&listeners).await;
+                let Ok(place) = places.clone().try_acquire_owned() else { continue };
+                let (page, password) = (lock_page().clone(), password.clone());
+                tokio::spawn(async move {
+                    if let Err(error) = http::answer(stream, &page, password.as_ref()).await {
+                        log::debug!("a scrape failed: {error}");
+                    }
+                    drop(place);
+                });
+            }
+        };
+        tokio::join!(rotate, answer);
+    }
+}

@@ -1,0 +1,145 @@
+//! Chooses instructions to probe. Every choice comes from decoding a function from its first byte:
+//! a breakpoint inside an instruction would corrupt the server.
+
+use iced_x86::{
+    Code, Decoder, DecoderOptions, FlowControl, Instruction, InstructionInfoFactory, OpAccess,
+    OpKind, Register,
+};
+
+/// A function's machine code.
+#[derive(Clone, Copy)]
+pub struct Function<'a> {
+    pub address: u64,
+    pub code: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Choice {
+    pub address: u64,
+    /// Otherwise the kernel single-steps the instruction, which costs several times as much.
+    pub emulated: bool,
+}
+
+impl Function<'_> {
+    fn instructions(&self) -> impl Iterator<Item = Instruction> {
+        let decoder = Decoder::with_ip(64, self.code, self.address, DecoderOptions::NONE);
+        decoder.into_iter().take_while(|instruction| !instruction.is_invalid())
+    }
+
+    /// Where to see the function begin, with its first argument and return address untouched.
+    pub fn entry(&self) -> Option<Choice> {
+        first_emulated(self.instructions(), &[Register::RSP, Register::RDI])
+    }
+
+    /// For each call of `callee`, where to see that it has returned. `None` if the function jumps
+    /// to `callee` instead, which then returns somewhere else.
+    pub fn returns_from(&self, callee: u64) -> Option<Vec<Choice>> {
+        let instructions: Vec<Instruction> = self.instructions().collect();
+        let mut choices = Vec::new();
+        for (index, instruction) in instructions.iter().enumerate() {
+            if instruction.near_branch_target() != callee {
+                continue;
+            }
+            instruction.is_call_near().then_some(())?;
+            choices
+                .push(first_emulated(instructions[index + 1..].iter().copied(), &[Register::RSP])?);
+        }
+        Some(choices)
+    }
+
+    /// The offsets at which the function reads or writes through a pointer.
+    pub fn field_offsets(&self) -> Vec<u64> {
+        let through_pointer = |instruction: &Instruction| {
+            instruction.op_kinds().any(|kind| kind == OpKind::Memory)
+                && !matches!(instruction.memory_base(), Register::RIP | Register::RSP)
+        };
+        self.instructions().filter(through_pointer).map(|i| i.memory_displacement64()).collect()
+    }
+}
+
+/// The first emulated instruction that is sure to run before any of `kept` changes; failing that,
+/// the first instruction.
+fn first_emulated(
+    instructions: impl Iterator<Item = Instruction>,
+    kept: &[Register],
+) -> Option<Choice> {
+    let mut instructions = instructions.peekable();
+    let first = *instructions.peek()?;
+    let mut info = InstructionInfoFactory::new();
+    for instruction in instructions {
+        if is_emulated(&instruction) {
+            return Some(Choice { address: instruction.ip(), emulated: true });
+        }
+        let disturbs = info.info(&instruction).used_registers().iter().any(|used| {
+            kept.contains(&used.register().full_register())
+                && !matches!(used.access(), OpAccess::Read | OpAccess::CondRead)
+        });
+        if disturbs || instruction.flow_control() != FlowControl::Next {
+            break;
+        }
+    }
+    // The kernel rewrites a probed five-byte nop into a system call, which seccomp may punish.
+    (first.mnemonic() != iced_x86::Mnemonic::Nop)
+        .then_some(Choice { address: first.ip(), emulated: false })
+}
+
+/// The kernel also emulates calls, but not all versions keep a shadow stack in step with them.
+fn is_emulated(instruction: &Instruction) -> bool {
+    // The lengths rule out prefixes.
+    let len = instruction.len();
+    match instruction.code() {
+        Code::Push_r64 => len == 1 || (len == 2 && instruction.op0_register() >= Register::R8),
+        _ if instruction.is_jmp_short() || instruction.is_jcc_short() => len == 2,
+        _ if instruction.is_jmp_near() => len == 5,
+        _ => instruction.is_jcc_near() && len == 6,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ENDBR64: [u8; 4] = [0xf3, 0x0f, 0x1e, 0xfa];
+
+    fn at_100(code: &[u8]) -> Function<'_> {
+        Function { address: 100, code }
+    }
+
+    #[test]
+    fn the_entry_is_the_push_after_endbr64() {
+        let code = [&ENDBR64[..], &[0x55]].concat();
+        assert_eq!(at_100(&code).entry(), Some(Choice { address: 104, emulated: true }));
+    }
+
+    #[test]
+    fn a_byte_that_looks_like_a_push_inside_an_instruction_is_passed_over() {
+        // mov eax, 0x55555555; push r15
+        let code = [0xb8, 0x55, 0x55, 0x55, 0x55, 0x41, 0x57];
+        assert_eq!(at_100(&code).entry(), Some(Choice { address: 105, emulated: true }));
+    }
+
+    #[test]
+    fn the_entry_stays_ahead_of_changes_to_the_argument() {
+        // xor edi, edi; push rbp
+        let code = [0x31, 0xff, 0x55];
+        assert_eq!(at_100(&code).entry(), Some(Choice { address: 100, emulated: false }));
+    }
+
+    #[test]
+    fn undecodable_code_is_never_probed() {
+        assert_eq!(at_100(&[0x06, 0x55]).entry(), None);
+    }
+
+    #[test]
+    fn a_return_is_seen_at_the_next_branch() {
+        // call 200; test eax, eax; je +0
+        let code = [0xe8, 95, 0, 0, 0, 0x85, 0xc0, 0x74, 0];
+        let expected = vec![Choice { address: 107, emulated: true }];
+        assert_eq!(at_100(&code).returns_from(200), Some(expected));
+    }
+
+    #[test]
+    fn a_tail_call_has_no_return_to_see() {
+        assert_eq!(at_100(&[0xe9, 95, 0, 0, 0]).returns_from(200), None);
+    }
+}

@@ -1,0 +1,262 @@
+//! Loads the probe for one server, and arms it.
+
+pub mod binary;
+mod breakpoints;
+pub mod btf;
+pub mod decode;
+pub mod kernel;
+mod maps;
+mod sys;
+mod tracefs;
+mod wire;
+
+use std::{
+    fs::File,
+    os::unix::fs::{FileExt, MetadataExt},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use aya::{
+    Ebpf, EbpfLoader,
+    programs::{Program, ProgramError, UProbe},
+};
+use bytemuck::Zeroable;
+use hotkeys_ebpf::abi::{Config, Counters, Gate, Server};
+use rustix::{
+    process::{Resource, Rlimit, setrlimit},
+    time::{ClockId, clock_gettime},
+};
+
+use self::{
+    binary::{Binary, Site},
+    breakpoints::{Breakpoints, Plan},
+    maps::Maps,
+    wire::WireHooks,
+};
+use crate::{
+    layout::Memory,
+    server::{commands::CommandTable, process::Process},
+};
+
+/// Built from `hotkeys-ebpf` by `cargo xtask build-ebpf`.
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/hotkeys.o");
+
+/// Mechanisms that the operator has ruled out.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Avoid {
+    pub uretprobe: bool,
+    pub tracefs: bool,
+}
+
+/// The mechanisms in use.
+#[derive(Clone, Copy, Debug)]
+pub struct Mechanisms {
+    pub fast_arming: bool,
+    pub uretprobe: bool,
+    pub wire_hook: &'static str,
+    pub client_addresses: bool,
+}
+
+/// The server's binary, open and analysed.
+pub struct Image {
+    file: File,
+    pub binary: Binary,
+    /// What to add to a linked address to get the running one.
+    pub bias: u64,
+}
+
+impl Image {
+    pub fn of(process: &Process) -> Result<Self> {
+        let file = process.binary()?;
+        let binary = Binary::analyze(&object::ReadCache::new(&file))
+            .with_context(|| format!("cannot observe pid {}", process.pid()))?;
+        Ok(Self { bias: process.entry_point().wrapping_sub(binary.entry_point), file, binary })
+    }
+
+    /// Whether the running `call()` begins as the file does, with no breakpoint of anybody's.
+    pub fn is_unpatched(&self, process: &Process) -> bool {
+        let site = &self.binary.call;
+        let mut original = [0];
+        self.file.read_exact_at(&mut original, site.file_offset).is_ok()
+            && process.holds(site.address.wrapping_add(self.bias), &original)
+    }
+}
+
+pub struct Probes {
+    breakpoints: Breakpoints,
+    wire: WireHooks,
+    maps: Maps,
+    ebpf: Ebpf,
+    process: Arc<Process>,
+    config: Config,
+    armings: u32,
+    pub mechanisms: Mechanisms,
+}
+
+impl Probes {
+    /// Prepares everything, without touching the server.
+    pub fn load(process: Arc<Process>, image: &Image, avoid: Avoid) -> Result<Self> {
+        let uretprobe = !avoid.uretprobe
+            && kernel::uretprobe_is_safe_and_fast(&kernel::release(), process.has_seccomp());
+        let plan = plan(&image.binary, uretprobe)?;
+        let mut ebpf = load_program()?;
+        let wire = WireHooks::load(&mut ebpf);
+
+        let fast = if avoid.tracefs {
+            Err(anyhow!("--no-tracefs is set"))
+        } else {
+            Breakpoints::fast(&mut ebpf, &image.file, &plan)
+        };
+        let breakpoints = fast.or_else(|error| {
+            log::warn!("fast arming is unavailable ({error:#}); sampling will use long windows");
+            Breakpoints::slow(&mut ebpf, image.file.try_clone()?, plan)
+        })?;
+
+        let config = Config {
+            server: describe(&process, image)?,
+            kernel: kernel::socket_layout(),
+            crc_table: std::array::from_fn(|byte| crate::session::slots::crc(&[byte as u8])),
+            ..Config::zeroed()
+        };
+        let mechanisms = Mechanisms {
+            fast_arming: breakpoints.is_fast(),
+            uretprobe,
+            wire_hook: wire.name(),
+            client_addresses: config.kernel.known != 0,
+        };
+        let maps = Maps::take(&mut ebpf)?;
+        Ok(Self { breakpoints, wire, maps, ebpf, process, config, armings: 0, mechanisms })
+    }
+
+    pub fn configure(&mut self, change: impl FnOnce(&mut Config)) -> Result<()> {
+        change(&mut self.config);
+        self.maps.set_config(&self.config)
+    }
+
+    pub fn install(&mut self, table: &CommandTable) -> Result<()> {
+        for (id, command) in table.iter() {
+            self.maps.set_command(id, command)?;
+        }
+        self.configure(|config| config.options.table_version += 1)
+    }
+
+    /// Puts the breakpoints in. Nothing is measured until the gate opens.
+    pub fn arm(&mut self) -> Result<()> {
+        if self.breakpoints.is_armed() {
+            return Ok(());
+        }
+        self.armings = self.armings.wrapping_add(1);
+        self.close_gate()?;
+        // The kernel takes a bare pid. If its owner is alive on both sides of that, it was ours.
+        ensure!(self.process.is_alive(), "the server has exited");
+        let armed = self.breakpoints.arm(&mut self.ebpf, self.process.pid());
+        if !self.process.is_alive() {
+            self.breakpoints.disarm();
+            anyhow::bail!("the server has exited");
+        }
+        armed.context("cannot attach the uprobes; run `hotkeys doctor` for the cure")
+    }
+
+    /// Measures every command from now on.
+    pub fn open_gate(&mut self) -> Result<()> {
+        self.maps.set_gate(Gate { arming: self.armings, ..Gate::zeroed() })
+    }
+
+    /// Measures the commands that begin within `length`, not counting `trap_cost` for each of them.
+    pub fn open_window(&mut self, length: Duration, trap_cost: Duration) -> Result<()> {
+        let now = Duration::try_from(clock_gettime(ClockId::Monotonic))?;
+        self.maps.set_gate(Gate {
+            arming: self.armings,
+            trap_ns: trap_cost.as_nanos() as u32,
+            deadline_ns: (now + length).as_nanos() as u64,
+            max_extension_ns: (length * Gate::MAX_EXTENSION).as_nanos() as u64,
+        })
+    }
+
+    /// Commands that have begun are still measured to their end.
+    pub fn close_gate(&mut self) -> Result<()> {
+        self.maps.set_gate(Gate { arming: self.armings, deadline_ns: 1, ..Gate::zeroed() })
+    }
+
+    /// Takes the breakpoints out, whatever else fails.
+    pub fn disarm(&mut self) -> Result<()> {
+        let closed = self.close_gate();
+        self.breakpoints.disarm();
+        closed
+    }
+
+    pub fn watch_sockets(&mut self) -> Result<()> {
+        self.wire.attach(&mut self.ebpf).context("cannot attach the socket hooks")
+    }
+
+    pub fn unwatch_sockets(&mut self) {
+        self.wire.detach();
+    }
+
+    pub fn counters(&self) -> Result<Counters> {
+        self.maps.counters()
+    }
+
+    pub fn drain(&mut self, take: impl FnMut(&[u8])) {
+        self.maps.drain(take);
+    }
+}
+
+fn plan(binary: &Binary, uretprobe: bool) -> Result<Plan> {
+    let mut sites: Vec<&Site> = vec![&binary.call, &binary.unblock, &binary.unblock_stats];
+    if !uretprobe {
+        sites.extend(binary.returns.as_ref().context(
+            "this build has a return from call() that only a uretprobe can see, and none is \
+             allowed here; use Linux 6.14 or later, without --no-uretprobe",
+        )?);
+    }
+    Ok(Plan {
+        instructions: sites.iter().map(|site| site.file_offset).collect(),
+        return_of: uretprobe.then_some(binary.call.file_offset),
+    })
+}
+
+fn describe(process: &Process, image: &Image) -> Result<Server> {
+    let namespace = process.namespace("pid")?.metadata()?;
+    let running = |address: u64| address.wrapping_add(image.bias);
+    let binary = &image.binary;
+    Ok(Server {
+        pid_namespace_device: namespace.dev(),
+        pid_namespace_inode: namespace.ino(),
+        pid: process.inner_pid()?.unsigned_abs(),
+        call_entry: running(binary.call.address),
+        unblock_entry: running(binary.unblock.address),
+        unblock_stats_entry: running(binary.unblock_stats.address),
+        globals: running(binary.globals.start),
+        globals_len: binary.globals.end - binary.globals.start,
+        ..Server::zeroed()
+    })
+}
+
+/// Creates the maps, and gets the uprobe program past the verifier.
+pub fn load_program() -> Result<Ebpf> {
+    // Before 5.11 maps count against this limit. If it cannot be lifted, loading will say so.
+    let _ = setrlimit(Resource::Memlock, Rlimit { current: None, maximum: None });
+    let load = || -> Result<Ebpf> {
+        let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT)?;
+        program::<UProbe>(&mut ebpf, "on_trap")?.load()?;
+        Ok(ebpf)
+    };
+    load().map_err(|error| {
+        log::debug!("{error:#}");
+        anyhow!(
+            "the kernel refused the BPF program ({}); it needs Linux 5.10 or later with BPF and \
+             uprobes, and in a container the right to call bpf()",
+            error.root_cause()
+        )
+    })
+}
+
+fn program<'a, P>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut P>
+where
+    &'a mut P: TryFrom<&'a mut Program, Error = ProgramError>,
+{
+    Ok(ebpf.program_mut(name).with_context(|| format!("the probe has no {name}"))?.try_into()?)
+}

@@ -1,0 +1,67 @@
+//! Splits a command's cost evenly among its keys, in whole units, losing no remainder.
+
+use crate::drain::Cost;
+
+/// The odd units go round the key positions, so a repeated command evens out.
+#[derive(Default)]
+pub struct Splitter {
+    next_cpu: u64,
+    next_byte: u64,
+}
+
+/// One quantity in `keys` parts: `extra` of them, from position `from` on, are one larger.
+#[derive(Clone, Copy)]
+struct Parts {
+    each: u64,
+    extra: u64,
+    from: u64,
+}
+
+impl Parts {
+    fn of(total: u64, keys: u64, cursor: &mut u64) -> Self {
+        let parts = Self { each: total / keys, extra: total % keys, from: *cursor % keys };
+        *cursor = parts.from + parts.extra;
+        parts
+    }
+
+    fn at(self, position: u64, keys: u64) -> u64 {
+        let distance =
+            position.checked_sub(self.from).unwrap_or_else(|| position + keys - self.from);
+        self.each + u64::from(distance < self.extra)
+    }
+}
+
+impl Splitter {
+    /// Each key's share. The call counts whole for every one of them.
+    pub fn shares(&mut self, cost: Cost, keys: u64) -> impl Iterator<Item = Cost> + use<> {
+        let cpu = Parts::of(cost.cpu_ns, keys, &mut self.next_cpu);
+        let bytes = [cost.bytes_in, cost.bytes_out, cost.bytes_to_replicas]
+            .map(|total| Parts::of(total, keys, &mut self.next_byte));
+        (0..keys).map(move |position| {
+            let [bytes_in, bytes_out, bytes_to_replicas] =
+                bytes.map(|parts| parts.at(position, keys));
+            let cpu_ns = cpu.at(position, keys);
+            Cost { calls: cost.calls, cpu_ns, bytes_in, bytes_out, bytes_to_replicas }
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_is_lost_and_repeats_even_out() {
+        let cost =
+            Cost { calls: 1, cpu_ns: 7, bytes_in: 906, bytes_out: 506, bytes_to_replicas: 0 };
+        let mut splitter = Splitter::default();
+        let mut totals = [Cost::default(); 100];
+        for _ in 0..200 {
+            let shares: Vec<Cost> = splitter.shares(cost, 100).collect();
+            assert_eq!(shares.iter().map(Cost::bytes).sum::<u64>(), 1412);
+            assert!(shares.iter().all(|share| matches!(share.bytes(), 14 | 15)));
+            totals.iter_mut().zip(shares).for_each(|(total, share)| *total += share);
+        }
+        assert!(totals.iter().all(|total| total.bytes() == 2824 && total.cpu_ns == 14));
+    }
+}

@@ -1,0 +1,173 @@
+//! Everything that one observer has counted: the rankings, the totals, and what they leave out.
+
+use std::{sync::Arc, time::Duration};
+
+use hotkeys_ebpf::abi::flag;
+
+use super::{
+    family::{self, Pattern},
+    split::Splitter,
+    top::TopTable,
+};
+use crate::drain::{Charge, Cost, keys};
+
+/// What happened besides the charges, over some span of time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Readings {
+    pub wire_in: u64,
+    pub wire_out: u64,
+    /// Commands that the probe could not report, and what is known of their cost.
+    pub lost: Cost,
+    /// Commands run while the probes were absent, with no sample to stand for them.
+    pub unsampled_commands: u64,
+    /// The server's time that went to the probes.
+    pub probe_time: Duration,
+    /// Whether the overhead budget asked for more sampling than the observer did.
+    pub governed: bool,
+}
+
+impl std::ops::AddAssign<&Self> for Readings {
+    fn add_assign(&mut self, other: &Self) {
+        self.wire_in += other.wire_in;
+        self.wire_out += other.wire_out;
+        self.lost += other.lost;
+        self.unsampled_commands += other.unsampled_commands;
+        self.probe_time += other.probe_time;
+        self.governed |= other.governed;
+    }
+}
+
+/// Sums over commands that have keys. All but `sampled` estimate the whole stream.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub all_slots: Cost,
+    pub selected_slots: Cost,
+    /// The commands in the selected slots that were sampled, unscaled.
+    pub sampled: Cost,
+    /// Those, scaled: what was shared out among keys.
+    pub charged: Cost,
+    /// The part of `charged` that belongs to keys whose names are unknown.
+    pub unattributed: Cost,
+    /// The calls of all keys together; a command counts once for each of its keys.
+    pub key_uses: u64,
+    /// The commands that scripts and modules ran in turn.
+    pub inner_calls: u64,
+}
+
+pub struct Tally {
+    pub keys: TopTable,
+    pub families: TopTable,
+    pub totals: Totals,
+    pub readings: Readings,
+    pub keyless_bytes: u64,
+    /// Uses of a key whose name was cut.
+    pub cut_keys: u64,
+    /// Commands that may have keys or bytes beyond those counted.
+    pub inexact_commands: u64,
+    /// Commands of any kind: those the stream held, and those that stand for them.
+    commands: u64,
+    commands_sampled: u64,
+    scope: Scope,
+    patterns: Arc<[Pattern]>,
+    splitter: Splitter,
+    family: Vec<u8>,
+}
+
+/// What a tally ranks, of all that the probe reports.
+#[derive(Clone, Copy, Debug)]
+pub struct Scope {
+    /// [`flag::CPU`], [`flag::NET`], or both.
+    pub metrics: u32,
+    pub only_selected_slots: bool,
+    /// Names that fit before counts stop being exact.
+    pub capacity: usize,
+}
+
+impl Tally {
+    pub fn new(scope: Scope, patterns: Arc<[Pattern]>) -> Self {
+        Self {
+            keys: TopTable::new(scope.capacity),
+            families: TopTable::new(scope.capacity / 8),
+            totals: Totals::default(),
+            readings: Readings::default(),
+            keyless_bytes: 0,
+            cut_keys: 0,
+            inexact_commands: 0,
+            commands: 0,
+            commands_sampled: 0,
+            scope,
+            patterns,
+            splitter: Splitter::default(),
+            family: Vec::new(),
+        }
+    }
+
+    pub fn scope(&self) -> Scope {
+        self.scope
+    }
+
+    /// How many commands each sampled one stands for, on average. 1 if the counts are exact.
+    pub fn sample_ratio(&self) -> f64 {
+        let commands = self.commands + self.readings.unsampled_commands;
+        (commands as f64 / self.commands_sampled.max(1) as f64).max(1.0)
+    }
+
+    pub fn post(&mut self, charge: &Charge) {
+        let estimate = charge.cost.times(charge.window_weight);
+        self.commands = self.commands.saturating_add(estimate.calls);
+        self.commands_sampled += charge.cost.calls * u64::from(charge.sample_weight > 0);
+        self.inexact_commands += u64::from(charge.flags & flag::INEXACT != 0);
+        if charge.key_count == 0 {
+            self.keyless_bytes = self.keyless_bytes.saturating_add(estimate.bytes());
+            return;
+        }
+        self.totals.all_slots += estimate;
+        if self.scope.only_selected_slots && charge.flags & flag::SELECTED == 0 {
+            return;
+        }
+        self.totals.selected_slots += estimate;
+        let weight = charge.window_weight.saturating_mul(charge.sample_weight);
+        if weight > 0 {
+            self.totals.sampled += charge.cost;
+            let inner_calls = weight.saturating_mul(charge.inner_calls.into());
+            self.totals.inner_calls = self.totals.inner_calls.saturating_add(inner_calls);
+            self.share_out(charge, weight);
+        }
+    }
+
+    fn share_out(&mut self, charge: &Charge, weight: u64) {
+        let metrics = charge.flags & self.scope.metrics;
+        let mut cost = charge.cost;
+        if metrics & flag::CPU == 0 {
+            cost.cpu_ns = 0;
+        }
+        if metrics & flag::NET == 0 {
+            cost = Cost { calls: cost.calls, cpu_ns: cost.cpu_ns, ..Cost::default() };
+        }
+        self.totals.charged += cost.times(weight);
+        if let (1, Some(name)) = (charge.key_count, charge.keys.iter().next()) {
+            return self.credit(name, cost, weight, charge);
+        }
+
+        let mut rest = Cost { calls: 0, ..cost };
+        for (name, share) in
+            charge.keys.iter().zip(self.splitter.shares(cost, charge.key_count.into()))
+        {
+            self.credit(name, share, weight, charge);
+            rest.cpu_ns -= share.cpu_ns;
+            rest.bytes_in -= share.bytes_in;
+            rest.bytes_out -= share.bytes_out;
+            rest.bytes_to_replicas -= share.bytes_to_replicas;
+        }
+        self.totals.unattributed += rest.times(weight);
+    }
+
+    fn credit(&mut self, name: &[u8], share: Cost, weight: u64, charge: &Charge) {
+        self.cut_keys += u64::from(keys::is_cut(name));
+        self.totals.key_uses =
+            self.totals.key_uses.saturating_add(share.calls.saturating_mul(weight));
+        self.keys.add(name, share, weight, &charge.origin);
+        family::fold(name, &self.patterns, &mut self.family);
+        self.families.add(&self.family, share, weight, &charge.origin);
+    }
+}

@@ -1,0 +1,216 @@
+//! The heaviest names of a stream, by three metrics at once, in bounded memory.
+//!
+//! Counts are exact until the table fills. Then all but the top sixth by each metric are evicted,
+//! and the metric's *floor* rises to the most that any evicted name can have had. A name that
+//! enters later may have had up to that floor before, which is its error bound. As in the
+//! Misra-Gries summary, a rise of the floor is paid for by the names kept, so it never exceeds the
+//! metric's total divided by their number. A name above the floor is always in the table.
+
+use std::hash::BuildHasher;
+
+use hashbrown::HashTable;
+use smallvec::SmallVec;
+
+use super::{Metric, breakdown::Breakdown};
+use crate::{
+    drain::{Cost, Origin},
+    server::commands::Effect,
+};
+
+/// With longer names than this on average, the table counts as full sooner.
+const NAME_BYTES_PER_ENTRY: usize = 128;
+
+pub struct Entry {
+    pub name: SmallVec<[u8; 32]>,
+    hash: u64,
+    /// Counted since the name entered the table.
+    pub cost: Cost,
+    pub reads: u64,
+    pub writes: u64,
+    /// By metric: what it may have had before that.
+    missed: [u64; 3],
+    /// By metric: the variance that sampling adds to the count.
+    variance: [f32; 3],
+    pub breakdown: Breakdown,
+}
+
+impl Entry {
+    fn ceiling(&self, metric: Metric) -> u64 {
+        metric.of(&self.cost).saturating_add(self.missed[metric as usize])
+    }
+
+    /// What eviction may have hidden, plus two standard deviations of the sampling. 0 if exact.
+    pub fn error(&self, metric: Metric) -> u64 {
+        let sampling = 2.0 * self.variance[metric as usize].sqrt();
+        self.missed[metric as usize].saturating_add(sampling as u64)
+    }
+}
+
+pub struct TopTable {
+    entries: Vec<Entry>,
+    index: HashTable<u32>,
+    hasher: foldhash::fast::RandomState,
+    capacity: usize,
+    name_bytes: usize,
+    floor: [u64; 3],
+    pub evictions: u64,
+}
+
+impl TopTable {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            entries: Vec::new(),
+            index: HashTable::new(),
+            hasher: foldhash::fast::RandomState::default(),
+            capacity,
+            name_bytes: 0,
+            floor: [0; 3],
+            evictions: 0,
+        }
+    }
+
+    pub fn names(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The most that a name which is not in the table can have had.
+    pub fn floor(&self, metric: Metric) -> u64 {
+        self.floor[metric as usize]
+    }
+
+    /// Adds a share that stands for `weight` like it.
+    pub fn add(&mut self, name: &[u8], share: Cost, weight: u64, origin: &Origin) {
+        let hash = self.hasher.hash_one(name);
+        let known = self.index.find(hash, |&at| self.entries[at as usize].name[..] == *name);
+        let at = known.copied().unwrap_or_else(|| self.admit(name, hash, origin));
+        let entry = &mut self.entries[at as usize];
+
+        let scaled = share.times(weight);
+        if scaled.calls > 0 {
+            entry.breakdown.add(origin, scaled.calls, entry.cost.calls);
+        }
+        match origin.effect {
+            Effect::Read => entry.reads = entry.reads.saturating_add(scaled.calls),
+            Effect::Write => entry.writes = entry.writes.saturating_add(scaled.calls),
+            Effect::Unknown => {}
+        }
+        entry.cost += scaled;
+        if weight > 1 {
+            let spread = weight as f32 * (weight - 1) as f32;
+            for metric in Metric::ALL {
+                entry.variance[metric as usize] += spread * (metric.of(&share) as f32).powi(2);
+            }
+        }
+    }
+
+    fn admit(&mut self, name: &[u8], hash: u64, origin: &Origin) -> u32 {
+        if self.names() >= self.capacity || self.name_bytes >= self.capacity * NAME_BYTES_PER_ENTRY
+        {
+            self.evict();
+        }
+        self.name_bytes += name.len();
+        self.entries.push(Entry {
+            name: SmallVec::from_slice(name),
+            hash,
+            cost: Cost::default(),
+            reads: 0,
+            writes: 0,
+            missed: self.floor,
+            variance: [0.0; 3],
+            breakdown: Breakdown::Single(*origin),
+        });
+        let at = self.entries.len() as u32 - 1;
+        self.index.insert_unique(hash, at, |&at| self.entries[at as usize].hash);
+        at
+    }
+
+    fn evict(&mut self) {
+        let kept = self.names() / 6;
+        for metric in Metric::ALL {
+            let mut ceilings: Vec<u64> = self.entries.iter().map(|e| e.ceiling(metric)).collect();
+            let (_, first_out, _) = ceilings.select_nth_unstable_by(kept, |a, b| b.cmp(a));
+            self.floor[metric as usize] = self.floor(metric).max(*first_out);
+        }
+        let (before, floor) = (self.names(), self.floor);
+        (self.entries)
+            .retain(|entry| Metric::ALL.iter().any(|&m| entry.ceiling(m) > floor[m as usize]));
+        self.evictions += (before - self.names()) as u64;
+
+        self.index.clear();
+        self.name_bytes = 0;
+        for (at, entry) in (0..).zip(&self.entries) {
+            self.index.insert_unique(entry.hash, at, |&at| self.entries[at as usize].hash);
+            self.name_bytes += entry.name.len();
+        }
+    }
+
+    /// The `count` heaviest by `metric`, heaviest first and ties by name. None has a zero count.
+    pub fn top(&self, metric: Metric, count: usize) -> Vec<&Entry> {
+        let order = |a: &&Entry, b: &&Entry| {
+            metric.of(&b.cost).cmp(&metric.of(&a.cost)).then_with(|| a.name.cmp(&b.name))
+        };
+        let mut top: Vec<&Entry> = self.entries.iter().filter(|e| metric.of(&e.cost) > 0).collect();
+        if top.len() > count {
+            top.select_nth_unstable_by(count, order);
+            top.truncate(count);
+        }
+        top.sort_unstable_by(order);
+        top
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    fn add(table: &mut TopTable, name: &str, bytes_in: u64) {
+        let share = Cost { calls: 1, bytes_in, ..Cost::default() };
+        table.add(name.as_bytes(), share, 1, &Origin::default());
+    }
+
+    #[test]
+    fn a_key_that_turns_hot_after_millions_of_cold_ones_is_counted_exactly() {
+        let mut table = TopTable::new(6000);
+        for cold in 0..2_000_000 {
+            add(&mut table, &format!("cold:{cold}"), 50);
+            if cold >= 1_900_000 && cold % 100 == 0 {
+                add(&mut table, "late", 50);
+            }
+        }
+        let top = table.top(Metric::Bytes, 1);
+        assert_eq!((&top[0].name[..], top[0].cost.bytes()), (&b"late"[..], 50_000));
+        assert!(table.names() <= 6000);
+    }
+
+    #[test]
+    fn the_truth_lies_within_the_bound_and_the_bound_within_its_limit() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut table = TopTable::new(600);
+        let mut truth: HashMap<String, u64> = HashMap::new();
+        for _ in 0..200_000 {
+            let name = (50_000_f64.powf(random.f64()) as u32).to_string();
+            let bytes = random.u64(1..100);
+            add(&mut table, &name, bytes);
+            *truth.entry(name).or_default() += bytes;
+        }
+        let floor = table.floor(Metric::Bytes);
+        assert!(floor > 0 && floor <= truth.values().sum::<u64>() / 100);
+        for entry in table.top(Metric::Bytes, usize::MAX) {
+            let actual = truth.remove(str::from_utf8(&entry.name).unwrap()).unwrap();
+            let counted = entry.cost.bytes();
+            assert!((counted..=counted + entry.error(Metric::Bytes)).contains(&actual));
+        }
+        assert!(truth.values().all(|&evicted| evicted <= floor));
+    }
+
+    #[test]
+    fn long_names_fill_the_table_sooner() {
+        let mut table = TopTable::new(600);
+        for number in 0..5000 {
+            add(&mut table, &format!("{number:1024}"), 1);
+            assert!(table.name_bytes <= 600 * NAME_BYTES_PER_ENTRY + 1024);
+        }
+    }
+}

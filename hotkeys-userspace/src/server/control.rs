@@ -1,0 +1,253 @@
+//! The control connection. It never writes a key or changes a setting.
+
+use std::{collections::HashMap, net::SocketAddr, path::PathBuf, time::Duration};
+
+use anyhow::{Context, Error, Result, anyhow, bail};
+use redis::{
+    Client, ClientTlsConfig, ConnectionAddr, FromRedisValue, IntoConnectionInfo,
+    RedisConnectionInfo, RedisError, TlsCertificates, Value,
+};
+
+use super::{
+    Unavailable,
+    facts::Info,
+    listeners::{self, Listener},
+    process::Process,
+};
+use crate::{secret::Secret, text};
+
+/// Everything that the control connection runs.
+pub const SMALLEST_ACL: &str =
+    "+ping +echo +info +command +client|info +select +multi +exec +cluster|nodes";
+
+/// How to get in.
+#[derive(Clone, Default)]
+pub struct Access {
+    pub user: Option<String>,
+    pub password: Option<Secret>,
+    /// A certificate and its key, in PEM, for a server that asks its TLS clients for one.
+    pub tls_identity: Option<(Vec<u8>, Vec<u8>)>,
+    /// By upper-case name, the commands that `rename-command` has changed.
+    pub renamed: HashMap<String, String>,
+}
+
+/// The control connection as the server sees it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OwnClient {
+    pub id: u64,
+    pub fd: u32,
+    /// `None` on a unix socket.
+    pub address: Option<SocketAddr>,
+}
+
+pub struct Control {
+    connection: redis::Connection,
+    /// A request or a reply failed half way, so the two may be out of step.
+    broken: bool,
+    renamed: HashMap<String, String>,
+    pub listener: Listener,
+    pub own: OwnClient,
+}
+
+impl Control {
+    /// Connects to a socket that `process` owns, waiting `patience` for each answer.
+    pub fn connect(process: &Process, access: &Access, patience: Duration) -> Result<Self> {
+        if process.is_stopped() {
+            // Each attempt would take a place in its backlog.
+            bail!(Unavailable("it is stopped by a signal".into()));
+        }
+        let mut first_failure = None;
+        for listener in listeners::of(process.proc())? {
+            let tls_first = access.tls_identity.is_some();
+            let transports: &[bool] = match listener {
+                Listener::Unix(_) => &[false],
+                Listener::Tcp(_) => &[tls_first, !tls_first],
+            };
+            for &tls in transports {
+                match Self::dial(process, &listener, tls, access, patience) {
+                    Ok(control) => return control.log_in(process, access),
+                    Err(error) if error.is::<Unavailable>() => return Err(error),
+                    Err(error) => drop(first_failure.get_or_insert(error)),
+                }
+            }
+        }
+        Err(first_failure.unwrap_or_else(|| Unavailable("it listens on no socket".into()).into()))
+    }
+
+    /// Succeeds if something answers in RESP, even with an error.
+    fn dial(
+        process: &Process,
+        listener: &Listener,
+        tls: bool,
+        access: &Access,
+        patience: Duration,
+    ) -> Result<Self> {
+        let client = client_for(process, listener, tls, access)?;
+        let greeted = client.get_connection_with_timeout(patience).and_then(|mut connection| {
+            connection.set_read_timeout(Some(patience))?;
+            connection.set_write_timeout(Some(patience))?;
+            connection.send_packed_command(&redis::cmd("PING").get_packed_command())?;
+            Ok((connection.recv_response()?, connection))
+        });
+        match greeted {
+            Ok((Value::ServerError(error), _)) if error.to_string().contains("max number") => {
+                bail!(Unavailable("it has reached maxclients".into()))
+            }
+            Ok((_, connection)) => Ok(Self {
+                connection,
+                broken: false,
+                renamed: access.renamed.clone(),
+                listener: listener.clone(),
+                own: OwnClient::default(),
+            }),
+            Err(error) if error.is_timeout() => Err(unavailable(&error)),
+            Err(error) if listener.port().is_some() => bail!(
+                "cannot talk to the server on {listener} ({error}); if it takes TLS with client \
+                 certificates, pass --server-cert and --server-key"
+            ),
+            Err(error) => bail!(
+                "cannot connect to the server's socket {listener} ({error}); run as root, or as a \
+                 member of the socket's group"
+            ),
+        }
+    }
+
+    fn log_in(mut self, process: &Process, access: &Access) -> Result<Self> {
+        if let Some(password) = &access.password {
+            let user = access.user.as_deref().unwrap_or("default");
+            self.send(&self.encode(&[b"AUTH", user.as_bytes(), password.expose()]))?;
+            // The error's text is left out: some errors repeat the arguments.
+            if let Value::ServerError(error) = self.receive()? {
+                bail!(
+                    "the server refused the password of user '{}' ({}); check --server-user and \
+                     --server-password-file",
+                    text::escape(user.as_bytes()),
+                    error.code()
+                );
+            }
+        }
+        let reported = self.info("server")?.number::<i32>("process_id")?;
+        if reported != process.inner_pid()? {
+            bail!("{} is answered by another process; pass that one's pid", self.listener);
+        }
+        self.own = parse_client_info(&self.query::<String>(&["CLIENT", "INFO"])?)
+            .context("CLIENT INFO lacks the id or fd; use Redis 6.2 or later")?;
+        Ok(self)
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.broken
+    }
+
+    /// `None` waits for as long as the server lives.
+    pub fn set_patience(&self, patience: Option<Duration>) -> Result<()> {
+        Ok(self.connection.set_read_timeout(patience)?)
+    }
+
+    /// The word under which the server knows `command`.
+    pub fn spelling<'a>(&'a self, command: &'a [u8]) -> &'a [u8] {
+        let renamed = str::from_utf8(command).ok().and_then(|name| self.renamed.get(name));
+        renamed.map_or(command, String::as_bytes)
+    }
+
+    pub fn encode(&self, words: &[&[u8]]) -> Vec<u8> {
+        let mut command = redis::Cmd::new();
+        command.arg(self.spelling(words[0])).arg(&words[1..]);
+        command.get_packed_command()
+    }
+
+    pub fn send(&mut self, requests: &[u8]) -> Result<()> {
+        self.connection.send_packed_command(requests).map_err(|error| self.break_off(&error))
+    }
+
+    /// The next reply, which may be an error reply.
+    pub fn receive(&mut self) -> Result<Value> {
+        self.connection.recv_response().map_err(|error| self.break_off(&error))
+    }
+
+    fn break_off(&mut self, error: &RedisError) -> Error {
+        self.broken = true;
+        unavailable(error)
+    }
+
+    pub fn query<T: FromRedisValue>(&mut self, words: &[&str]) -> Result<T> {
+        let bytes: Vec<&[u8]> = words.iter().map(|word| word.as_bytes()).collect();
+        self.send(&self.encode(&bytes))?;
+        let reply = accept(words[0], self.receive()?)?;
+        T::from_redis_value(reply).map_err(|_| anyhow!("{}'s reply has an unknown shape", words[0]))
+    }
+
+    pub fn info(&mut self, section: &str) -> Result<Info> {
+        Ok(Info::new(&self.query::<Vec<u8>>(&["INFO", section])?))
+    }
+}
+
+/// Turns an error reply to `command` into its cause and cure.
+pub fn accept(command: &str, reply: Value) -> Result<Value> {
+    let Value::ServerError(error) = reply else { return Ok(reply) };
+    let details = error.details().unwrap_or_default();
+    match error.code() {
+        "LOADING" => bail!(Unavailable("it is loading its data".into())),
+        "BUSY" => bail!(Unavailable("it is busy with a script".into())),
+        "MASTERDOWN" => bail!(Unavailable("it has lost its primary".into())),
+        "NOAUTH" => bail!(
+            "the server needs a password; give it in --server-password-file or \
+             HOTKEYS_SERVER_PASSWORD"
+        ),
+        "NOPERM" => bail!("the server's ACL denies {command}; give the user {SMALLEST_ACL}"),
+        _ if details.starts_with("unknown command") => bail!(
+            "the server has no {command} command; if it is renamed, pass --renamed {command}=NEW"
+        ),
+        code => bail!("the server refused {command}: {code} {}", text::escape(details.as_bytes())),
+    }
+}
+
+fn unavailable(error: &RedisError) -> Error {
+    let why = if error.is_timeout() { "it timed out".into() } else { error.to_string() };
+    Unavailable(why).into()
+}
+
+fn client_for(
+    process: &Process,
+    listener: &Listener,
+    tls: bool,
+    access: &Access,
+) -> Result<Client> {
+    let address = match listener {
+        Listener::Unix(path) => {
+            // Through the process's own view of the file system, which a container has.
+            let base = if path.is_absolute() { "root" } else { "cwd" };
+            let base = PathBuf::from(format!("/proc/{}/{base}", process.pid()));
+            ConnectionAddr::Unix(base.join(path.strip_prefix("/").unwrap_or(path)))
+        }
+        Listener::Tcp(address) => {
+            process.join_network()?;
+            let (host, port) = (address.ip().to_string(), address.port());
+            if tls {
+                // The kernel says whose socket this is, which is more than a certificate could.
+                ConnectionAddr::TcpTls { host, port, insecure: true, tls_params: None }
+            } else {
+                ConnectionAddr::Tcp(host, port)
+            }
+        }
+    };
+    let settings = RedisConnectionInfo::default().set_skip_set_lib_name();
+    let info = address.into_connection_info()?.set_redis_settings(settings);
+    let Some((client_cert, client_key)) = access.tls_identity.clone().filter(|_| tls) else {
+        return Ok(Client::open(info)?);
+    };
+    let client_tls = Some(ClientTlsConfig { client_cert, client_key });
+    Client::build_with_tls(info, TlsCertificates { client_tls, root_cert: None })
+        .context("--server-cert and --server-key must be a PEM certificate and its key")
+}
+
+fn parse_client_info(line: &str) -> Option<OwnClient> {
+    let field = |name: &str| {
+        line.split_whitespace().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+    };
+    Some(OwnClient {
+        id: field("id")?.parse().ok()?,
+        fd: field("fd")?.parse().ok()?,
+        address: field("addr")?.parse().ok(),
+    })
+}

@@ -1,0 +1,118 @@
+//! Chooses the server among the host's processes, at first and again after a restart.
+
+use std::{fs::File, os::unix::fs::MetadataExt, path::PathBuf};
+
+use anyhow::{Result, bail};
+use procfs::process::Process as Entry;
+
+use super::{
+    listeners::{self, Listener},
+    process::Process,
+};
+use crate::{probe::binary, text};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Selector {
+    Pid(i32),
+    Port(u16),
+    TheOnlyOne,
+}
+
+pub fn select(selector: Selector) -> Result<Process> {
+    let mut servers = match selector {
+        Selector::Pid(pid) => return Process::open(pid),
+        Selector::Port(_) | Selector::TheOnlyOne => running_servers(None),
+    };
+    if let Selector::Port(port) = selector {
+        servers.retain(|server| listens(server, |listener| listener.port() == Some(port)));
+        if servers.is_empty() {
+            bail!("no Redis or Valkey server listens on port {port}; start it, or pass --pid");
+        }
+    }
+    match servers.as_slice() {
+        [] => bail!("no Redis or Valkey server is running; start one, or pass its pid with --pid"),
+        [server] => Process::open(server.pid),
+        several => {
+            let list: Vec<String> = several.iter().map(describe).collect();
+            bail!("several servers are running; choose one with --pid: {}", list.join(", "))
+        }
+    }
+}
+
+fn describe(server: &Entry) -> String {
+    let title = server.cmdline().unwrap_or_default().join(" ");
+    // Until the server sets its title, its arguments may hold a password.
+    let words: Vec<&str> = title.split(' ').take(2).take_while(|w| !w.starts_with('-')).collect();
+    format!("{} ({})", server.pid, text::escape(words.join(" ").as_bytes()))
+}
+
+fn listens(server: &Entry, wanted: impl Fn(&Listener) -> bool) -> bool {
+    listeners::of(server).is_ok_and(|listeners| listeners.iter().any(wanted))
+}
+
+/// The servers that go by the usual names, or by `other_name`.
+fn running_servers(other_name: Option<&str>) -> Vec<Entry> {
+    let is_server = |entry: &Entry| -> Option<bool> {
+        let stat = entry.stat().ok()?;
+        let exe = entry.exe().ok()?;
+        let names = format!("{} {}", stat.comm, exe.file_name()?.to_string_lossy());
+        let named = names.contains("redis") || names.contains("valkey");
+        Some(
+            (named || other_name == Some(&stat.comm))
+                && !is_fork(stat.ppid, &exe)
+                && !entry.cmdline().ok()?.iter().any(|word| word.contains("[sentinel]"))
+                && binary::is_server(entry.open_relative("exe").ok()?),
+        )
+    };
+    let processes = procfs::process::all_processes().into_iter().flatten().flatten();
+    processes.filter(|entry| is_server(entry) == Some(true)).collect()
+}
+
+/// A child that writes a snapshot runs the same binary as its parent.
+fn is_fork(parent: i32, exe: &PathBuf) -> bool {
+    Entry::new(parent).and_then(|parent| parent.exe()).is_ok_and(|parents| parents == *exe)
+}
+
+/// What a server keeps across a restart, which tells its successor from other servers.
+pub struct Identity {
+    name: String,
+    started: u64,
+    listeners: Vec<Listener>,
+    /// Held open, or its inode number could pass to another namespace.
+    network: File,
+    cgroups: Vec<String>,
+}
+
+impl Identity {
+    pub fn of(process: &Process) -> Result<Self> {
+        let stat = process.proc().stat()?;
+        Ok(Self {
+            name: stat.comm,
+            started: stat.starttime,
+            listeners: listeners::of(process.proc())?,
+            network: process.namespace("net")?,
+            cgroups: cgroups(process.proc()),
+        })
+    }
+
+    /// The server that has since started on the same socket, in the same network or container.
+    pub fn successor(&self) -> Result<Process> {
+        let network = self.network.metadata()?.ino();
+        let mut servers = running_servers(Some(&self.name));
+        servers.retain(|server| {
+            let theirs = server.open_relative("ns/net").ok().and_then(|ns| ns.metadata().ok());
+            server.stat().is_ok_and(|stat| stat.starttime >= self.started)
+                && (theirs.is_some_and(|ns| ns.ino() == network) || cgroups(server) == self.cgroups)
+                && listens(server, |new| self.listeners.iter().any(|old| new.replaces(old)))
+        });
+        match servers.as_slice() {
+            [server] => Process::open(server.pid),
+            [] => bail!("the server has exited; waiting for a new one on its sockets"),
+            _ => bail!("several new servers have taken its place; restart with --pid"),
+        }
+    }
+}
+
+fn cgroups(process: &Entry) -> Vec<String> {
+    process.cgroups().into_iter().flatten().map(|group| group.pathname).collect()
+}

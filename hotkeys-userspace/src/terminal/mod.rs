@@ -1,0 +1,6 @@
+//! What people see: the report's tables, and the live view.
+
+pub mod fleet;
+mod format;
+pub mod table;
+pub mod top;
