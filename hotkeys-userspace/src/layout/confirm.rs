@@ -118,7 +118,7 @@ fn check_command(lab: &Lab<'_>, trial: &Trial, record: &Record, keys: &KeyList) 
     let id = lab.table.resolve(&trial.words()).map(|(id, _)| id);
     require(id == Some(record.command), "which command is running")?;
     require(record.request_bytes == trial.request_len, "the size of a request")?;
-    require(record.reply_bytes == trial.reply_len(), "the size of a reply")?;
+    require(record.reply_bytes == trial.reply_len(), Mismatch::REPLY_SIZE.0)?;
     let mut expected = KeyList::default();
     if trial.words[0] == b"PING" {
         expected.push_whole(&trial.words[1]);

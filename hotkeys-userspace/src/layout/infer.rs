@@ -71,7 +71,7 @@ pub fn client_layout(
 
     let top_level: Vec<&Observation> = seen.iter().filter(|one| !one.queued).collect();
     find_request_size(&top_level, &mut layout).ok_or(Mismatch("the size of a request"))?;
-    find_reply_size(&top_level, &mut layout).ok_or(Mismatch("the size of a reply"))?;
+    find_reply_size(&top_level, &mut layout).ok_or(Mismatch::REPLY_SIZE)?;
     Ok(layout)
 }
 

@@ -91,14 +91,18 @@ pub fn calibrate(
 #[derive(Debug, PartialEq, Eq)]
 pub struct Mismatch(pub &'static str);
 
+impl Mismatch {
+    const REPLY_SIZE: Self = Self("the size of a reply");
+}
+
 impl std::fmt::Display for Mismatch {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "cannot work out {} in this build, and will not guess; use an unmodified Redis 6.2 or \
-             later or Valkey, and report this version",
-            self.0
-        )
+        let cure = if *self == Self::REPLY_SIZE {
+            "on Valkey, set commandlog-reply-larger-than to anything but -1; else report this version"
+        } else {
+            "use an unmodified Redis 6.2 or later or Valkey, or report this version"
+        };
+        write!(f, "cannot work out {} in this server, and will not guess; {cure}", self.0)
     }
 }
 

@@ -47,7 +47,7 @@ pub async fn answer(
 }
 
 /// The status and whether to send a body, or `None` while the request is incomplete.
-fn judge(bytes: &[u8], password: Option<&Secret>) -> Option<(&'static str, bool)> {
+pub fn judge(bytes: &[u8], password: Option<&Secret>) -> Option<(&'static str, bool)> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     match request.parse(bytes) {

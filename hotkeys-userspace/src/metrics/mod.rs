@@ -1,6 +1,6 @@
 //! The Prometheus exporter: a watch that is read and begun afresh every interval.
 
-mod http;
+pub mod http;
 mod render;
 
 use std::{

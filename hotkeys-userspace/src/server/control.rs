@@ -241,7 +241,7 @@ fn client_for(
         .context("--server-cert and --server-key must be a PEM certificate and its key")
 }
 
-fn parse_client_info(line: &str) -> Option<OwnClient> {
+pub fn parse_client_info(line: &str) -> Option<OwnClient> {
     let field = |name: &str| {
         line.split_whitespace().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
     };
