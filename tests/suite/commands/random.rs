@@ -1,0 +1,87 @@
+//! Seeded random commands from across the server's table. `COMMAND GETKEYS` says which keys each
+//! has, and the client's count says what they must be charged.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hotkeys_tests::{Build, Client, Results, Rig, Server, Value, encode};
+
+use super::grammar::{self, Writer};
+
+const SEED: u64 = 0x686f_746b;
+const SESSIONS: usize = 100;
+const COMMANDS_PER_SESSION: usize = 15;
+
+pub fn agree_with_the_client(rig: &mut Rig) {
+    // Redis 6 does not describe its syntax; what it lacks of Redis 7's, it rejects.
+    let docs = match rig.client.attempt("COMMAND DOCS").value {
+        Value::Error(_) => Server::start(Build::DEBIAN, "").client().run("COMMAND DOCS").value,
+        docs => docs,
+    };
+    let commands = grammar::commands(&docs);
+    let mut random = fastrand::Rng::with_seed(SEED);
+    let mut exercised = BTreeSet::new();
+    for _ in 0..SESSIONS {
+        rig.client.run(if random.bool() { "HELLO 2" } else { "HELLO 3" });
+        rig.admin.run("HOTKEYS START METRICS 1 NET COUNT 64");
+        let mut charged = BTreeMap::new();
+        for _ in 0..COMMANDS_PER_SESSION {
+            let (name, arguments) = &commands[random.usize(..commands.len())];
+            let mut writer =
+                Writer { repeats: random.usize(1..4), random: &mut random, words: name.clone() };
+            arguments.iter().for_each(|argument| writer.write(argument));
+            if check(rig, &writer.words, &mut charged) {
+                exercised.insert(name);
+            }
+        }
+        assert_eq!(rig.admin.number("unattributed_bytes") + rig.admin.number("lost_commands"), 0);
+        rig.admin.run("HOTKEYS STOP");
+    }
+    assert!(exercised.len() > 140, "only {} commands had keys", exercised.len());
+}
+
+/// Returns whether the command had keys. `charged` holds the session's bytes so far.
+fn check(rig: &mut Rig, words: &[String], charged: &mut BTreeMap<String, u64>) -> bool {
+    let Some(keys) = keys_of(&mut rig.client, words) else { return false };
+    let id = rig.client.run("CLIENT ID").value.integer();
+    let bytes = rig.client.send_raw(&encode(words)) + finish(rig, id, words);
+
+    let now: BTreeMap<String, u64> = Results::get(&mut rig.admin).by_net().into_iter().collect();
+    let gain = |key: &String| now.get(key).unwrap_or(&0) - charged.get(key).unwrap_or(&0);
+    let shown: Vec<String> = words.iter().map(|word| format!("{word:.20}")).collect();
+    assert_eq!(
+        now.keys().map(gain).sum::<u64>(),
+        if keys.is_empty() { 0 } else { bytes },
+        "{shown:?}"
+    );
+    for key in &keys {
+        let (uses, share) =
+            (keys.iter().filter(|other| *other == key).count() as u64, bytes / keys.len() as u64);
+        assert!((uses * share..=uses * (share + 1)).contains(&gain(key)), "{key} in {shown:?}");
+    }
+    *charged = now;
+    !keys.is_empty()
+}
+
+/// `None` if the server cannot say, as for a malformed command.
+fn keys_of(client: &mut Client, words: &[String]) -> Option<Vec<String>> {
+    match client.call(&[&["COMMAND".into(), "GETKEYS".into()], words].concat()).value {
+        Value::List(keys) => Some(keys.iter().map(Value::text).collect()),
+        other => other.error().contains("no key arguments").then(Vec::new),
+    }
+}
+
+/// The bytes of the reply. A command that waits is made to time out.
+fn finish(rig: &mut Rig, id: u64, words: &[String]) -> u64 {
+    let may_wait = words[0].starts_with('b') || words[0].starts_with("xread");
+    if !may_wait {
+        return rig.client.receive().bytes;
+    }
+    let mut other = rig.server.client();
+    std::thread::scope(|scope| {
+        let reply = scope.spawn(|| rig.client.receive().bytes);
+        while !reply.is_finished() {
+            other.run(&format!("CLIENT UNBLOCK {id} TIMEOUT"));
+        }
+        reply.join().unwrap()
+    })
+}

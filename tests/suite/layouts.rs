@@ -1,0 +1,71 @@
+//! What the daemon learns from a stripped copy, against the debug symbols of the original.
+
+use std::{fs, process::Command};
+
+use hotkeys_tests::{Build, Launch, Server, hotkeys, output_of};
+
+use crate::support::assert_refuses;
+
+#[test]
+fn learned_offsets_are_those_of_the_debug_symbols() {
+    for (build, reply_field, reply_name) in [
+        (Build::REDIS_6_2, "bufpos", "bufpos"),
+        (Build::REDIS_8_2, "net_output_bytes_curr_cmd", "reply counter"),
+        (Build::REDIS_8_6, "net_output_bytes_curr_cmd", "reply counter"),
+        (Build::REDIS_8_10, "net_output_bytes_curr_cmd", "reply counter"),
+    ] {
+        let mut gdb = Command::new("gdb");
+        for field in ["argc", "argv", "cmd", reply_field] {
+            gdb.args(["-ex", &format!(r#"printf "%d\n", &((struct client *) 0)->{field}"#)]);
+        }
+        let offsets = output_of(gdb.args(["-batch", "-nx"]).arg(build.binary()));
+        let [argc, argv, cmd, reply] = offsets.lines().collect::<Vec<_>>()[..] else {
+            panic!("{offsets}")
+        };
+
+        let server = Server::start(build.stripped(), "");
+        let findings = output_of(&mut hotkeys(&format!("doctor --pid {}", server.child.pid())));
+        let expected =
+            format!("argc at {argc}, argv at {argv}, cmd at {cmd}, {reply_name} at {reply}\n");
+        assert!(findings.contains(&expected), "{findings}lacks {expected}");
+    }
+}
+
+#[test]
+fn a_build_whose_memory_contradicts_its_replies_is_refused() {
+    // This copy's INFO puts a digit before its count of commands, so no word of its memory matches.
+    let folder = tempfile::tempdir().unwrap();
+    let mut binary = fs::read(Build::DEBIAN.binary()).unwrap();
+    let format = b"total_commands_processed:%lld\r\n";
+    let at = binary.windows(format.len()).position(|window| window == format).unwrap();
+    binary[at..at + format.len()].copy_from_slice(b"total_commands_processed:7%ld\r\n");
+    let path = folder.path().join("redis-server");
+    fs::copy(Build::DEBIAN.binary(), &path).unwrap();
+    fs::write(&path, binary).unwrap();
+
+    let server = Launch { binary: path, ..Launch::of(Build::DEBIAN, "") }.start();
+    assert_refuses(
+        &mut hotkeys(&format!("report --pid {}", server.child.pid())),
+        &["will not guess"],
+    );
+    assert_eq!(server.patched_bytes(), 0);
+}
+
+#[test]
+fn a_server_that_does_not_count_its_zero_copy_replies_is_refused() {
+    let server = Server::start(Build::VALKEY_9_1, "--commandlog-reply-larger-than -1");
+    let mut report = hotkeys(&format!("report --pid {}", server.child.pid()));
+    assert_refuses(&mut report, &["the size of a reply", "commandlog-reply-larger-than"]);
+}
+
+#[test]
+fn a_server_that_is_out_of_memory_can_still_be_learned() {
+    for build in [Build::REDIS_6_2, Build::DEBIAN, Build::VALKEY_9_1] {
+        let mut rig = hotkeys_tests::Rig::around(Server::start(build, "--maxmemory 1"), "");
+        let (bytes, results) = rig.track(|client| {
+            assert!(client.attempt("SET refused v").value.error().starts_with("OOM"));
+            client.run("GET k").bytes
+        });
+        results.assert_net(&[("k", bytes)]);
+    }
+}

@@ -1,0 +1,153 @@
+//! The Prometheus exporter, read by the real Prometheus.
+
+use std::{
+    fs::File,
+    io::{Read, Write},
+    net::TcpStream,
+    path::PathBuf,
+    process::Command,
+};
+
+use hotkeys_tests::{
+    Build, Child, Cluster, Daemon, Rig, Server, encode, fixtures, free_port, load::Background,
+    output_of, project_root, wait_for, wait_until,
+};
+use rustix::process::Signal;
+
+use crate::support::{HOSTILE_KEY, HOSTILE_TEXT, repeat, write_file};
+
+const FLAGS: &str = "--metrics-listen 127.0.0.1:0 --metrics-interval 1";
+
+fn program(name: &str) -> PathBuf {
+    fixtures().join("prometheus/usr/bin").join(name)
+}
+
+fn http(address: &str, head: &str) -> String {
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.write_all(format!("{head}\r\nHost: {address}\r\n\r\n").as_bytes()).unwrap();
+    let mut response = String::new();
+    stream.read_to_string(&mut response).unwrap();
+    response
+}
+
+fn scrape(address: &str) -> String {
+    http(address, "GET /metrics HTTP/1.1").split_once("\r\n\r\n").unwrap().1.to_owned()
+}
+
+fn value(page: &str, series: &str) -> Option<f64> {
+    page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+}
+
+#[test]
+fn prometheus_stores_a_hostile_key_as_text() {
+    let server = Server::start(Build::DEBIAN, "");
+    let password = write_file(&server, "password", "secret\n");
+    let mut daemon = Daemon::start(&server, &format!("{FLAGS} --password-file {password}"));
+    let address = daemon.await_log("serving metrics on ");
+    for (head, status) in [
+        ("GET /metrics HTTP/1.1", "401"),
+        ("GET /metrics HTTP/1.1\r\nAuthorization: Bearer wrong", "401"),
+        ("GET /metrics HTTP/1.1\r\nAuthorization: Bearer secret", "200"),
+        ("GET / HTTP/1.1\r\nAuthorization: Bearer secret", "404"),
+        ("nonsense", "400"),
+    ] {
+        assert!(http(&address, head).starts_with(&format!("HTTP/1.1 {status}")), "{head}");
+    }
+
+    let config = write_file(
+        &server,
+        "prometheus.yml",
+        format!(
+            "scrape_configs: [{{job_name: hotkeys, scrape_interval: 1s, static_configs: [{{targets: ['{address}']}}], \
+         basic_auth: {{username: prometheus, password_file: '{password}'}}}}]"
+        ),
+    );
+    let listen = format!("127.0.0.1:{}", free_port());
+    let mut prometheus = Command::new(program("prometheus"));
+    prometheus.args([
+        "--config.file",
+        &config,
+        "--web.listen-address",
+        &listen,
+        "--storage.tsdb.path",
+    ]);
+    let _prometheus =
+        Child::spawn(prometheus.arg(server.path("data")), &server.path("prometheus.log"));
+
+    let mut client = server.client();
+    let query = "hotkeys_key_bytes / ignoring(key) group_left hotkeys_all_keys_bytes";
+    let result = wait_for("a scrape", || {
+        client.call(&[b"GET", HOSTILE_KEY]);
+        let mut promtool = Command::new(program("promtool"));
+        let output = promtool
+            .args(["query", "instant", "-o", "json", &format!("http://{listen}"), query])
+            .output()
+            .unwrap();
+        serde_json::from_slice::<serde_json::Value>(&output.stdout).ok()?.get(0).cloned()
+    });
+    assert_eq!([&result["metric"]["key"], &result["value"][1]], [HOSTILE_TEXT, "1"]);
+}
+
+#[test]
+fn the_page_is_valid_bounded_documented_and_about_the_last_interval_only() {
+    let mut rig =
+        Rig::around(Server::start(Build::DEBIAN, ""), &format!("{FLAGS} --metrics-count 3"));
+    let address = rig.daemon.await_log("serving metrics on ");
+    let page = wait_for("a busy interval", || {
+        rig.client
+            .pipeline((0..20).map(|_| encode(&["GET", &format!("cold:{}", fastrand::u32(..))])));
+        repeat(&mut rig.client, "GET no", 5);
+        rig.client.call(&[b"SET", HOSTILE_KEY, &[0; 500]]);
+        let page = scrape(&address);
+        (value(&page, r#"hotkeys_family_calls{family="cold:*"}"#) > Some(100.0)).then_some(page)
+    });
+    let calls = value(&page, r#"hotkeys_key_calls{key="no"}"#).unwrap();
+    assert_eq!(value(&page, r#"hotkeys_key_bytes{key="no"}"#), Some(calls * 26.0));
+    assert!(page.matches("hotkeys_key_calls{").count() <= 9);
+
+    let file = File::open(write_file(&rig.server, "page", &page)).unwrap();
+    output_of(Command::new(program("promtool")).args(["check", "metrics"]).stdin(file));
+    let manual = std::fs::read_to_string(project_root().join("docs/metrics.md")).unwrap();
+    for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
+        assert!(manual.contains(name), "{name} is not documented");
+    }
+
+    wait_until("a quiet interval", || !scrape(&address).contains("{key="));
+    assert_eq!(value(&scrape(&address), "hotkeys_up"), Some(1.0));
+    rig.server.child.end(Signal::KILL);
+    wait_until("the exporter to notice", || value(&scrape(&address), "hotkeys_up") == Some(0.0));
+    rig.server.restart();
+    wait_until("tracking to resume", || value(&scrape(&address), "hotkeys_up") == Some(1.0));
+}
+
+#[test]
+fn a_session_is_exact_beside_the_exporter_which_keeps_to_its_budget_otherwise() {
+    let mut rig = Rig::around(Cluster::single(Build::DEBIAN), FLAGS);
+    let address = rig.daemon.await_log("serving metrics on ");
+    let is_sampled = |page: &str| value(page, "hotkeys_sample_ratio") > Some(2.0);
+    let load = Background::misses(rig.server.port, "elsewhere");
+    wait_until("sampling", || is_sampled(&scrape(&address)));
+
+    // "no" is in this slot; the exporter must go on seeing the others.
+    let slot = rig.client.run("CLUSTER KEYSLOT no").value.integer();
+    let (bytes, results) = rig.track_with(&format!("SLOTS 1 {slot}"), |client| {
+        wait_until("an exact interval", || {
+            let page = scrape(&address);
+            value(&page, "hotkeys_sample_ratio") == Some(1.0) && page.contains(r#"key="elsewhere""#)
+        });
+        repeat(client, "GET no", 1000)
+    });
+    results.assert_net(&[("no", bytes)]);
+    assert_eq!(results.number("sample-ratio"), 1);
+    wait_until("sampling to return", || is_sampled(&scrape(&address)));
+    load.finish();
+}
+
+#[test]
+fn the_alert_fires_when_one_key_takes_over() {
+    let tests = project_root().join("tests/fixtures/alerts_test.yml");
+    assert!(
+        output_of(Command::new(program("promtool")).args(["test", "rules"]).arg(tests))
+            .contains("SUCCESS")
+    );
+}

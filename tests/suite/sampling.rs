@@ -1,0 +1,131 @@
+//! SAMPLE and the overhead budget. What they save is for the benchmarks to say; these tests check
+//! that the probes do come and go, and that the estimates hold.
+
+use std::{thread, time::Duration};
+
+use hotkeys_tests::{
+    Build, Results, Rig, Server,
+    load::{Background, Load, numbered},
+    wait_until,
+};
+
+use crate::support::{assert_within, repeat};
+
+/// Saturates the server until `enough`, with keys 0, 1 and 2 in the proportions 4:2:1. Returns
+/// each key's bytes.
+fn saturate(port: u16, mut enough: impl FnMut() -> bool) -> [u64; 3] {
+    let mut random = fastrand::Rng::with_seed(7);
+    let mut bytes = [0; 3];
+    let mut traffic = |out: &mut Vec<u8>| {
+        let key = [0, 0, 0, 0, 1, 1, 2][random.usize(..7)];
+        bytes[key] += numbered::GET_BYTES;
+        numbered::write_get(out, key)
+    };
+    let mut load = Load::connect(port, 8, 16);
+    while load.run_for(&mut traffic, Duration::from_millis(500)).commands > 0 && !enough() {}
+    bytes
+}
+
+/// Checks a session under saturation, and returns its results.
+fn assert_estimates_hold(daemon_flags: &str, options: &str) -> (Rig, Results) {
+    const SAMPLES: f64 = 12_000.0;
+    let mut rig = Rig::around(Server::start(Build::DEBIAN, ""), daemon_flags);
+    numbered::fill(&mut rig.client, 3);
+    let (port, mut watcher) = (rig.server.port, rig.daemon.client());
+    let (bytes, results) = rig.track_with(options, |_| {
+        let mut rounds = 0;
+        saturate(port, || {
+            rounds += 1;
+            let ratio: f64 = watcher.info("effective_sample_ratio").parse().unwrap();
+            let sampled = watcher.number("charged_commands") as f64 / ratio;
+            rounds >= 4 && sampled > SAMPLES && watcher.info("probe_state") == "windows"
+        })
+    });
+    for (key, bytes) in bytes.into_iter().enumerate() {
+        assert_within(20, results.net(&numbered::name(key)), bytes);
+    }
+    assert_within(5, results.number("total-net-bytes"), bytes.iter().sum());
+    assert_within(5, results.number("net-bytes-all-commands-all-slots"), bytes.iter().sum());
+    (rig, results)
+}
+
+#[test]
+fn a_saturated_server_is_sampled_in_windows() {
+    for flags in ["", "--no-uretprobe"] {
+        let (mut rig, results) = assert_estimates_hold(flags, "SAMPLE 10");
+        assert_eq!(results.number("sample-ratio"), 10);
+        assert_eq!(rig.admin.number("lost_commands"), 0);
+    }
+}
+
+#[test]
+fn without_tracefs_the_windows_are_long_and_the_daemon_says_so() {
+    let (mut rig, _) = assert_estimates_hold("--no-tracefs", "SAMPLE 2");
+    assert_eq!(rig.admin.info("arming"), "slow");
+    assert!(rig.daemon.child.log().contains("fast arming is unavailable"));
+}
+
+#[test]
+fn a_budget_raises_the_ratio_and_get_shows_it() {
+    let (mut rig, results) = assert_estimates_hold("--max-overhead 5", "");
+    let effective: f64 = rig.admin.info("effective_sample_ratio").parse().unwrap();
+    assert!(effective > 1.5 && results.number("sample-ratio").abs_diff(effective as u64) <= 1);
+    assert_eq!(rig.admin.number("overhead_warning"), 0);
+}
+
+#[test]
+fn between_windows_the_breakpoints_are_out_and_calm_brings_them_back() {
+    let Rig { admin, server, .. } = &mut Rig::start(Build::DEBIAN);
+    let load = Background::misses(server.port, "key");
+    admin.run("HOTKEYS START METRICS 1 NET SAMPLE 100");
+    wait_until("windows", || admin.info("probe_state") == "windows");
+    let armed = (0..40).filter(|_| server.patched_bytes() > 0).count();
+    assert!(armed < 20, "armed in {armed} of 40 looks");
+    load.finish();
+    wait_until("the probes to stay armed", || admin.info("probe_state") == "armed");
+    assert!(server.patched_bytes() > 0);
+}
+
+#[test]
+fn a_quiet_server_is_sampled_per_command_and_its_totals_are_exact() {
+    let mut rig = Rig::start(Build::DEBIAN);
+    // In small steps, which keeps it quiet however slow the probes are on this machine.
+    let pause = Duration::from_nanos(rig.admin.number("command_cost_ns")) * 50 * 100;
+    let (bytes, results) = rig.track_with("SAMPLE 4", |client| {
+        let step = |_| {
+            thread::sleep(pause);
+            repeat(client, "GET key", 50)
+        };
+        (0..40).map(step).sum::<u64>()
+    });
+    assert_eq!(results.number("net-bytes-all-commands-all-slots"), bytes);
+    assert_eq!(results.number("total-net-bytes"), results.net("key"));
+    assert_within(20, results.net("key"), bytes);
+    assert!(
+        results.net("key").is_multiple_of(4 * bytes / 2000),
+        "each sampled command stands for four"
+    );
+    let detail = rig.admin.run("HOTKEYS DETAIL BY NET").value;
+    assert!(detail.list()[0]["net-bytes-error"].integer() > 0);
+}
+
+#[test]
+fn a_budget_leaves_a_quiet_server_exact() {
+    let mut rig = Rig::around(Server::start(Build::DEBIAN, ""), "--max-overhead 5");
+    let (bytes, results) = rig.track(|client| repeat(client, "GET key", 20));
+    results.assert_net(&[("key", bytes)]);
+    assert_eq!(results.number("sample-ratio"), 1);
+}
+
+#[test]
+fn costly_tracking_without_a_budget_stays_exact_and_warns() {
+    let Rig { admin, daemon, server, .. } = &mut Rig::start(Build::DEBIAN);
+    let mut watcher = daemon.client();
+    let (commands, results) = admin.track("", || {
+        let load = Background::misses(server.port, "no");
+        wait_until("the warning", || watcher.number("overhead_warning") == 1);
+        load.finish()
+    });
+    assert_eq!(results.net("no") + admin.number("lost_bytes"), commands * 26);
+    assert!(daemon.child.log().contains("--max-overhead"));
+}
