@@ -69,7 +69,11 @@ fn a_unix_socket_has_the_mode_asked_for_and_replaces_only_a_dead_one() {
     };
     for (flags, mode) in [("", 0o600), ("--unix-socket-mode 660", 0o660)] {
         let mut daemon = Daemon::attached(&mut serve(flags));
-        assert_eq!(daemon.child.log().matches("serving").count(), 1, "no TCP port is opened");
+        assert_eq!(
+            daemon.child.log().matches("serving HOTKEYS").count(),
+            1,
+            "no TCP port is opened"
+        );
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, mode);
         assert_refuses(&mut serve(""), &["in use"]);
         Client::unix(&path).unwrap().run("HOTKEYS GET");
@@ -109,23 +113,24 @@ fn words_that_errors_repeat_are_escaped() {
     }
 }
 
-/// Whether `text` is anywhere in the process's memory. That includes the ring, so all that the probe
-/// has ever sent.
-fn memory_holds(pid: u32, text: &[u8]) -> bool {
+/// The mappings of the process's memory that hold `text`. One of them is the ring, which
+/// still has all that the probe has sent.
+fn mappings_with(pid: u32, text: &[u8]) -> Vec<String> {
     let memory = File::open(format!("/proc/{pid}/mem")).unwrap();
     let maps = fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
-    maps.lines().filter(|line| !line.contains('/')).any(|line| {
+    let holds = |line: &&str| {
         let mut bounds = line.split([' ', '-']).map(|hex| u64::from_str_radix(hex, 16));
         let (start, end) = (bounds.next().unwrap().unwrap(), bounds.next().unwrap().unwrap());
         let mut bytes = vec![0; if line.contains(" r") { (end - start) as usize } else { 0 }];
         memory.read_exact_at(&mut bytes, start).is_ok()
             && bytes.windows(text.len()).any(|window| window == text)
-    })
+    };
+    maps.lines().filter(|line| !line.contains('/')).filter(holds).map(String::from).collect()
 }
 
 #[test]
 fn values_never_reach_the_daemon() {
-    const VALUE: &str = "confidential";
+    const VALUE: &str = "q7-stored-x3";
     let server = Server::start(Build::DEBIAN, "");
     let daemon =
         Daemon::attached(Daemon::command(server.child.pid(), "").env("HOTKEYS_LOG", "trace"));
@@ -144,7 +149,7 @@ fn values_never_reach_the_daemon() {
         client.call(&["EVAL", "return redis.call('SET', 'c', ARGV[1])", "0", VALUE]);
     });
     admin.run("HOTKEYS DETAIL");
-    assert!(memory_holds(daemon.child.pid(), b"visible-key"));
-    assert!(!memory_holds(daemon.child.pid(), VALUE.as_bytes()));
+    assert!(mappings_with(daemon.child.pid(), b"visible-key").concat().contains("bpf-map"));
+    assert_eq!(mappings_with(daemon.child.pid(), VALUE.as_bytes()), [""; 0]);
     assert!(!daemon.child.log().contains(VALUE) && !daemon.child.log().contains("visible-key"));
 }

@@ -3,7 +3,7 @@
 use std::{process::Command, thread, time::Duration};
 
 use hotkeys_tests::{
-    Build, Client, Cluster, Rig, Server, hotkeys, hotkeys_binary, output_of, wait_for,
+    Build, Client, Cluster, Rig, Server, hotkeys, hotkeys_binary, output_of, wait_for, wait_until,
 };
 use rustix::process::Signal;
 use tempfile::TempDir;
@@ -80,7 +80,7 @@ fn every_key_of_the_view_works_at_80_by_24() {
     top.press("b");
     top.expect(&[(2, "KEY by bytes"), (3, "large")], traffic);
     top.press("n");
-    top.expect(&[(2, "KEY by calls"), (3, "user:1"), (4, r"ev\x1b[2Jil…")], traffic);
+    top.expect(&[(2, "KEY by calls"), (3, "user:1"), (4, r"ev\x1b[2Jil")], traffic);
     top.press("Down Enter");
     let detail = [
         (14, HOSTILE_TEXT),
@@ -126,6 +126,17 @@ fn several_nodes_are_named_and_one_that_goes_down_is_shown_so() {
     top.expect(&[(0, "nodes up"), (23, "q quit")], traffic);
     top.press("C-c");
     wait_for("top to exit", || top.screen().iter().find(|line| *line == "exit 0").cloned());
+}
+
+#[test]
+fn when_the_terminal_hangs_up_it_leaves_and_takes_its_probes() {
+    let server = Server::start(Build::DEBIAN, "");
+    let top = Terminal::run(&format!("--pid {}", server.child.pid()), 80, 24);
+    top.expect(&[(0, "Redis")], &mut || ());
+    drop(top);
+    let mut client = server.client();
+    wait_until("top to leave", || client.number("connected_clients") == 1);
+    assert_eq!(server.patched_bytes(), 0);
 }
 
 #[test]

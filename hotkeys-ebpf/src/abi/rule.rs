@@ -26,6 +26,10 @@ pub struct KeySpec {
     /// Lower case, padded with zeros. If there is one, the run begins just after it.
     pub keyword: [u8; KEYWORD_LEN],
     pub keyword_len: u32,
+    /// If not 0, this many bytes from the keyword's start are a keyword too.
+    pub short_keyword_len: u32,
+    /// A search backwards does not reach this argument.
+    pub search_limit: u32,
     /// The argument where the run or the search for the keyword begins. Negative: search backwards.
     pub begin: i32,
     /// Nonzero if the argument at `count_at` holds the number of keys, which begin at `first`.

@@ -18,8 +18,9 @@ pub struct State {
     step: Cell<i64>,
     /// Keys left in the current run.
     remaining: Cell<u32>,
-    keyword: Cell<[u64; 2]>,
-    keyword_len: Cell<u32>,
+    keyword: Buffer<KEYWORD_LEN>,
+    keyword_lens: Cell<[u32; 2]>,
+    search_limit: Cell<u32>,
     keyword_found: Cell<bool>,
     word: Buffer<KEYWORD_LEN>,
 }
@@ -153,8 +154,9 @@ fn after_keyword(spec: &KeySpec) -> Option<u32> {
     let origin = if backwards { STATE.arguments.count.get() } else { 0 };
     state.cursor.set(i64::from(origin) + i64::from(spec.begin));
     state.step.set(if backwards { -1 } else { 1 });
-    state.keyword.set(bytemuck::cast(spec.keyword));
-    state.keyword_len.set(spec.keyword_len);
+    state.keyword.put(0, spec.keyword);
+    state.keyword_lens.set([spec.keyword_len, spec.short_keyword_len]);
+    state.search_limit.set(spec.search_limit);
     state.keyword_found.set(false);
     if repeat(MAX_STEPS / ROUNDS, search_arguments) == AGAIN {
         raise(flag::INEXACT);
@@ -173,7 +175,7 @@ extern "C" fn search_arguments() -> u32 {
 extern "C" fn search_argument() -> u32 {
     let state = &STATE.keys;
     let index = state.cursor.get();
-    if index < 1 || index >= STATE.arguments.count.get().into() {
+    if index <= state.search_limit.get().into() || index >= STATE.arguments.count.get().into() {
         return DONE;
     }
     if is_keyword(index as u32).is_some() {
@@ -190,12 +192,18 @@ fn is_keyword(index: u32) -> Option<()> {
     const CASE: u64 = 0x2020_2020_2020_2020;
     let state = &STATE.keys;
     let argument = arguments::get(index)?;
-    if argument.is_integer || argument.len != state.keyword_len.get() {
+    let [len, short_len] = state.keyword_lens.get();
+    if argument.is_integer
+        || argument.len == 0
+        || (argument.len != len && argument.len != short_len)
+    {
         return None;
     }
-    state.word.put(0, [0_u64; 2]);
+    // Laid over the keyword, so that only the argument's own bytes can differ.
+    let [x, y] = state.keyword.get::<[u64; 2]>(0);
+    state.word.put(0, [x, y]);
     state.word.load(0, argument.text, argument.len)?;
-    let ([a, b], [x, y]) = (state.word.get::<[u64; 2]>(0), state.keyword.get());
+    let [a, b] = state.word.get::<[u64; 2]>(0);
     (((a ^ x) | (b ^ y)) & !CASE == 0).then_some(())
 }
 

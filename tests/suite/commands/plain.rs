@@ -86,6 +86,8 @@ fn movable_keys(rig: &mut Rig) {
     assert_keys(rig, "XREADGROUP GROUP streams streams STREAMS sa >", &["sa"]);
     assert_keys(rig, "SORT list LIMIT 0 1 GET # Store sorted", &["list", "sorted"]);
     assert_keys(rig, "GEORADIUS geo 1 1 5 km STORE near", &["geo", "near"]);
+    assert_keys(rig, "SORT store LIMIT 0 1", &["store"]);
+    assert_keys(rig, "GEORADIUSBYMEMBER geo store 5 km STOREDIST far", &["geo", "far"]);
     assert_keys(rig, "BITOP AND bits ba bb", &["bits", "ba", "bb"]);
     assert_keys(rig, "OBJECT ENCODING geo", &["geo"]);
     assert_keys(rig, "MEMORY USAGE geo", &["geo"]);

@@ -65,9 +65,13 @@ fn check(rig: &mut Rig, words: &[String], charged: &mut BTreeMap<String, u64>) -
 /// `None` if the server cannot say, as for a malformed command.
 fn keys_of(client: &mut Client, words: &[String]) -> Option<Vec<String>> {
     match client.call(&[&["COMMAND".into(), "GETKEYS".into()], words].concat()).value {
-        Value::List(keys) => Some(keys.iter().map(Value::text).collect()),
+        Value::List(keys) => Some(keys.iter().map(|key| as_listed(key.text())).collect()),
         other => other.error().contains("no key arguments").then(Vec::new),
     }
+}
+
+fn as_listed(key: String) -> String {
+    if key.len() > 1024 { format!("{key:.1024}...({} bytes)", key.len()) } else { key }
 }
 
 /// The bytes of the reply. A command that waits is made to time out.

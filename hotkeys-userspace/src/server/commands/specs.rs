@@ -88,9 +88,12 @@ fn key_after(keyword: &str, search_from: i32) -> KeySpec {
 fn undescribed(name: &str) -> Option<Vec<KeySpec>> {
     let counted_at = |index| KeySpec { counted: 1, first: 1, ..key_at(index) };
     let streams = |from| KeySpec { last: -1, limit: 2, ..key_after("streams", from) };
-    let stores = |from| vec![key_at(1), key_after("store", from), key_after("storedist", from)];
+    // Of several destinations the last one counts.
+    let with_store = |keyword, search_limit| {
+        vec![key_at(1), KeySpec { short_keyword_len: 5, search_limit, ..key_after(keyword, -2) }]
+    };
     Some(match name {
-        "sort" => vec![key_at(1), key_after("store", -2)],
+        "sort" => with_store("store", 1),
         "sort_ro" => vec![key_at(1)],
         "migrate" => vec![
             KeySpec { skip_empty: 1, ..key_at(3) },
@@ -101,8 +104,8 @@ fn undescribed(name: &str) -> Option<Vec<KeySpec>> {
         "zunionstore" | "zinterstore" | "zdiffstore" => vec![key_at(1), counted_at(2)],
         "xread" => vec![streams(1)],
         "xreadgroup" => vec![streams(4)],
-        "georadius" => stores(6),
-        "georadiusbymember" => stores(5),
+        "georadius" => with_store("storedist", 5),
+        "georadiusbymember" => with_store("storedist", 4),
         "memory" => vec![key_after("usage", 1)],
         "stralgo" => vec![KeySpec { last: 1, ..key_after("keys", 2) }],
         _ => return None,

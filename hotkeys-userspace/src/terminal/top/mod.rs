@@ -4,6 +4,7 @@ mod draw;
 mod view;
 
 use std::{
+    io,
     sync::{
         atomic::{AtomicBool, Ordering},
         mpsc,
@@ -23,7 +24,12 @@ use super::fleet::Fleet;
 use crate::{rank::Metric, report::Report};
 
 const REFRESH: Duration = Duration::from_secs(1);
-const INPUT_POLL: Duration = Duration::from_millis(50);
+const SIGNAL_POLL: Duration = Duration::from_millis(100);
+
+enum News {
+    Report(Report),
+    Input(io::Result<Event>),
+}
 
 /// Runs until the user quits or `interrupted` is set.
 pub fn run(fleet: &Fleet, metric: Metric, interrupted: &AtomicBool) -> Result<()> {
@@ -31,18 +37,27 @@ pub fn run(fleet: &Fleet, metric: Metric, interrupted: &AtomicBool) -> Result<()
         ratatui::try_init().context("cannot use the terminal; try `hotkeys report`")?;
     // Log lines would tear the screen, and the header shows what matters.
     log::set_max_level(log::LevelFilter::Off);
-    let (send_report, reports) = mpsc::channel();
+    let (send, news) = mpsc::channel();
+    // On a thread that nobody waits for: once the terminal has hung up, `read` never returns.
+    let send_input = send.clone();
+    thread::spawn(move || while send_input.send(News::Input(event::read())).is_ok() {});
+
     let (keep_reading, told_to_stop) = mpsc::channel::<()>();
     let outcome = thread::scope(|scope| {
         scope.spawn(move || {
             while told_to_stop.recv_timeout(REFRESH) == Err(mpsc::RecvTimeoutError::Timeout) {
-                drop(send_report.send(fleet.read(true, REFRESH / 2)));
+                drop(send.send(News::Report(fleet.read(true, REFRESH / 2))));
             }
         });
-        let outcome = interact(&mut terminal, View::new(metric), &reports, interrupted);
+        let outcome = interact(&mut terminal, View::new(metric), &news, interrupted);
         drop(keep_reading);
         outcome
     });
+    if terminal.show_cursor().is_err() {
+        // There is no terminal left to restore, and its destructor would panic over that.
+        std::mem::forget(terminal);
+        return Ok(());
+    }
     ratatui::restore();
     outcome
 }
@@ -50,24 +65,21 @@ pub fn run(fleet: &Fleet, metric: Metric, interrupted: &AtomicBool) -> Result<()
 fn interact(
     terminal: &mut DefaultTerminal,
     mut view: View,
-    reports: &mpsc::Receiver<Report>,
+    news: &mpsc::Receiver<News>,
     interrupted: &AtomicBool,
 ) -> Result<()> {
-    let mut is_stale = true;
+    terminal.draw(|frame| draw::draw(frame, &view))?;
     while !view.quitting && !interrupted.load(Ordering::Relaxed) {
-        for report in reports.try_iter() {
-            view.receive(report);
-            is_stale = true;
-        }
-        if std::mem::take(&mut is_stale) {
-            terminal.draw(|frame| draw::draw(frame, &view))?;
-        }
-        if event::poll(INPUT_POLL)? {
-            if let Event::Key(key) = event::read()? {
-                view.press(key);
+        match news.recv_timeout(SIGNAL_POLL) {
+            Ok(News::Report(report)) => view.receive(report),
+            Ok(News::Input(input)) => {
+                if let Event::Key(key) = input? {
+                    view.press(key);
+                }
             }
-            is_stale = true;
+            Err(_) => continue,
         }
+        terminal.draw(|frame| draw::draw(frame, &view))?;
     }
     Ok(())
 }

@@ -1,0 +1,261 @@
+//! What each way of tracking costs a saturated server.
+
+use std::{
+    io::{self, Write},
+    net::{Shutdown, TcpStream},
+    thread,
+    time::Duration,
+};
+
+use hotkeys_tests::{
+    Build, Daemon, Server,
+    load::{Load, Outcome, Traffic, numbered},
+};
+
+use super::{markdown, median, pinned_server, quantile};
+
+const KEYS: usize = 10_000;
+const CONNECTIONS: usize = 50;
+const MGET_WIDTH: usize = 100;
+/// Lets the sampling settle, as it has in any session worth the name.
+const WARM_UP: Duration = Duration::from_millis(150);
+const RUN: Duration = Duration::from_millis(450);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Workload {
+    Get,
+    Set,
+    Mget,
+    Script,
+}
+
+impl Workload {
+    pub const OTHERS: [Self; 3] = [Self::Set, Self::Mget, Self::Script];
+
+    fn name(self) -> &'static str {
+        ["GET", "SET", "MGET of 100", "script"][self as usize]
+    }
+
+    fn traffic(self, server: &Server) -> impl Traffic + use<> {
+        let sha = server
+            .client()
+            .call(&["SCRIPT", "LOAD", "return redis.call('GET', KEYS[1])"])
+            .value
+            .text();
+        let (head, keys, tail, reply) = match self {
+            Self::Get => ("*2\r\n$3\r\nGET\r\n".into(), 1, String::new(), numbered::VALUE_REPLY),
+            Self::Set => (
+                "*3\r\n$3\r\nSET\r\n".into(),
+                1,
+                format!("$100\r\n{}\r\n", "v".repeat(100)),
+                "+OK\r\n".len(),
+            ),
+            Self::Mget => {
+                let reply = format!("*{MGET_WIDTH}\r\n").len() + MGET_WIDTH * numbered::VALUE_REPLY;
+                (format!("*{}\r\n$4\r\nMGET\r\n", MGET_WIDTH + 1), MGET_WIDTH, String::new(), reply)
+            }
+            Self::Script => (
+                format!("*4\r\n$7\r\nEVALSHA\r\n$40\r\n{sha}\r\n$1\r\n1\r\n"),
+                1,
+                String::new(),
+                numbered::VALUE_REPLY,
+            ),
+        };
+        let mut random = fastrand::Rng::with_seed(1);
+        move |out: &mut Vec<u8>| {
+            out.extend_from_slice(head.as_bytes());
+            (0..keys).for_each(|_| numbered::write_key(out, random.usize(..KEYS)));
+            out.extend_from_slice(tail.as_bytes());
+            reply
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    /// Measured like the others, so its ratio shows the noise.
+    Untracked,
+    Ours {
+        sample: u32,
+    },
+    Budget,
+    Native {
+        sample: u32,
+    },
+    Monitor,
+}
+
+impl Mode {
+    const ALL: [Self; 7] = [
+        Self::Untracked,
+        Self::Ours { sample: 1 },
+        Self::Ours { sample: 100 },
+        Self::Budget,
+        Self::Native { sample: 1 },
+        Self::Native { sample: 100 },
+        Self::Monitor,
+    ];
+
+    pub fn is_ours(self) -> bool {
+        matches!(self, Self::Ours { .. } | Self::Budget)
+    }
+
+    pub fn name(self) -> String {
+        match self {
+            Self::Untracked => "not tracking".into(),
+            Self::Ours { sample } => format!("hotkeys, SAMPLE {sample}"),
+            Self::Budget => "hotkeys, --max-overhead 5".into(),
+            Self::Native { sample } => format!("native, SAMPLE {sample}"),
+            Self::Monitor => "MONITOR".into(),
+        }
+    }
+}
+
+struct Stand {
+    plain: Daemon,
+    budgeted: Daemon,
+    server: Server,
+}
+
+#[derive(Clone, Copy)]
+struct Run {
+    cpu_micros: f64,
+    per_second: f64,
+    /// p50, p99 and p99.9, in milliseconds.
+    latency: [f64; 3],
+}
+
+pub struct Cell {
+    pub server: &'static str,
+    workload: Workload,
+    pub pipeline: usize,
+    pub mode: Mode,
+    runs: Vec<Run>,
+    /// Each run's CPU per command, over the mean of the untracked runs just before and after it.
+    ratios: Vec<f64>,
+}
+
+impl Cell {
+    pub fn ratio(&self) -> f64 {
+        median(self.ratios.iter().copied())
+    }
+}
+
+pub fn measure(workloads: &[Workload], rounds: usize) -> Vec<Cell> {
+    let mut cells = Vec::new();
+    for (name, build, modes) in
+        [("8.6", Build::REDIS_8_6, &Mode::ALL[..]), ("7.0", Build::DEBIAN, &Mode::ALL[..4])]
+    {
+        let server = pinned_server(build);
+        numbered::fill(&mut server.client(), KEYS);
+        let stand = Stand {
+            plain: Daemon::start(&server, ""),
+            budgeted: Daemon::start(&server, "--max-overhead 5"),
+            server,
+        };
+        for (&workload, pipeline) in
+            workloads.iter().flat_map(|workload| [(workload, 16), (workload, 1)])
+        {
+            eprintln!("Redis {name}, {}, pipeline {pipeline}", workload.name());
+            let new_cell = |&mode| Cell {
+                server: name,
+                workload,
+                pipeline,
+                mode,
+                runs: Vec::new(),
+                ratios: Vec::new(),
+            };
+            let mut group: Vec<Cell> = modes.iter().map(new_cell).collect();
+            stand.interleave(&mut group, rounds);
+            cells.extend(group);
+        }
+    }
+    cells
+}
+
+impl Stand {
+    fn interleave(&self, group: &mut [Cell], rounds: usize) {
+        let mut load = Load::connect(self.server.port, CONNECTIONS, group[0].pipeline);
+        let mut traffic = group[0].workload.traffic(&self.server);
+        let mut run = |mode: Mode| {
+            self.tracking(mode, || {
+                load.run_for(
+                    &mut traffic,
+                    if mode == Mode::Untracked { WARM_UP / 5 } else { WARM_UP },
+                );
+                let before = self.server.child.cpu_time();
+                let outcome = load.run_for(&mut traffic, RUN);
+                summarize(&outcome, self.server.child.cpu_time() - before)
+            })
+        };
+        let mut order: Vec<usize> = (0..group.len()).collect();
+        let mut before = run(Mode::Untracked);
+        for _ in 0..rounds {
+            fastrand::shuffle(&mut order);
+            for &index in &order {
+                let cell = &mut group[index];
+                let (tracked, after) = (run(cell.mode), run(Mode::Untracked));
+                cell.ratios.push(2.0 * tracked.cpu_micros / (before.cpu_micros + after.cpu_micros));
+                cell.runs.push(tracked);
+                before = after;
+            }
+        }
+    }
+
+    fn tracking(&self, mode: Mode, work: impl FnOnce() -> Run) -> Run {
+        let (mut admin, sample) = match mode {
+            Mode::Untracked => return work(),
+            Mode::Monitor => return self.monitoring(work),
+            Mode::Ours { sample } => (self.plain.client(), sample),
+            Mode::Budget => (self.budgeted.client(), 1),
+            Mode::Native { sample } => (self.server.client(), sample),
+        };
+        admin.run(&format!("HOTKEYS START METRICS 2 CPU NET SAMPLE {sample}"));
+        let run = work();
+        admin.run("HOTKEYS STOP");
+        run
+    }
+
+    fn monitoring(&self, work: impl FnOnce() -> Run) -> Run {
+        let monitor =
+            TcpStream::connect(("127.0.0.1", self.server.port)).expect("the server listens");
+        (&monitor).write_all(b"MONITOR\r\n").expect("the server reads");
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                io::copy(&mut io::BufReader::with_capacity(1 << 20, &monitor), &mut io::sink())
+            });
+            let run = work();
+            monitor.shutdown(Shutdown::Both).expect("the socket is open");
+            run
+        })
+    }
+}
+
+fn summarize(outcome: &Outcome, cpu: Duration) -> Run {
+    let millis = || outcome.latencies.iter().map(|latency| latency.as_secs_f64() * 1e3);
+    Run {
+        cpu_micros: cpu.as_secs_f64() * 1e6 / outcome.commands as f64,
+        per_second: outcome.commands as f64 / outcome.elapsed.as_secs_f64(),
+        latency: [0.5, 0.99, 0.999].map(|share| quantile(millis(), share)),
+    }
+}
+
+pub fn table(cells: &[Cell]) -> String {
+    let row = |cell: &Cell| {
+        let typical = |value: &dyn Fn(&Run) -> f64| median(cell.runs.iter().map(value));
+        let [low, high] = [0.25, 0.75].map(|share| quantile(cell.ratios.iter().copied(), share));
+        let [p50, p99, p999] = [0, 1, 2].map(|index| typical(&|run| run.latency[index]));
+        format!(
+            "{} | {} | {} | {} | **{:.2}** | {low:.2}–{high:.2} | {:.2} | {:.0} | {p50:.2} | {p99:.2} | {p999:.2}",
+            cell.server,
+            cell.workload.name(),
+            cell.pipeline,
+            cell.mode.name(),
+            cell.ratio(),
+            typical(&|run| run.cpu_micros),
+            typical(&|run| run.per_second) / 1000.0,
+        )
+    };
+    let heading = "Redis | Command | Pipeline | Mode | CPU ratio | Quartiles | CPU, µs | 1,000/s | p50, ms | p99, ms | p99.9, ms";
+    markdown(heading, cells.iter().map(row))
+}
