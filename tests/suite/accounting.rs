@@ -25,6 +25,33 @@ fn cpu_matches_commandstats_and_a_rare_costly_key_outranks_a_frequent_cheap_one(
 }
 
 #[test]
+fn cpu_survives_a_reset_of_the_statistics_and_calls_from_scripts() {
+    let mut rig = Rig::start(Build::DEBIAN);
+    rig.client.run("SETBIT bits 8000000 1");
+    let (expected, results) = rig.track(|client| {
+        repeat(client, "BITCOUNT bits", 50);
+        let mut expected = client.command_micros("bitcount");
+        client.run("CONFIG RESETSTAT");
+        repeat(client, "BITCOUNT bits", 5);
+        expected += client.command_micros("bitcount");
+
+        client.call(&[
+            "EVAL",
+            "for i = 1, 500 do redis.call('BITCOUNT', 'bits') end",
+            "1",
+            "script",
+        ]);
+        client.run("BITCOUNT other");
+        expected
+    });
+    assert_eq!(results.cpu("bits"), expected);
+    assert!(
+        2 * results.cpu("other") < results.cpu("script"),
+        "the script's BITCOUNT is the script's"
+    );
+}
+
+#[test]
 fn names_are_binary_safe_and_longer_ones_are_visibly_cut_and_counted() {
     let mut rig = Rig::start(Build::DEBIAN);
     let every_byte: Vec<u8> = (0..=255).collect();

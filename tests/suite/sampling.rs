@@ -55,6 +55,8 @@ fn a_saturated_server_is_sampled_in_windows() {
         let (mut rig, results) = assert_estimates_hold(flags, "SAMPLE 10");
         assert_eq!(results.number("sample-ratio"), 10);
         assert_eq!(rig.admin.number("lost_commands"), 0);
+        let wire = rig.admin.number("wire_bytes_in") + rig.admin.number("wire_bytes_out");
+        assert_within(10, wire, results.number("total-net-bytes"));
     }
 }
 

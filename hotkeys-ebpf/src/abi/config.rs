@@ -67,6 +67,9 @@ pub struct Layout {
     /// ...or else the fill of the fixed reply buffer, and the list that takes the overflow.
     pub reply_fill: u32,
     pub reply_list: u32,
+    /// The memory that this list holds. While it is 0, the list need not be read.
+    pub reply_list_size: u32,
+    pub reserved: u32,
     /// In `connection`.
     pub connection_fd: u32,
     /// In `redisCommand`.

@@ -12,6 +12,7 @@ const ENCODING_INTEGER: u8 = 1;
 const ENCODING_EMBEDDED: u8 = 8;
 const REQUEST_INLINE: u32 = 1;
 const PAGE: u64 = 4096;
+pub const OBJECT_COPY: u64 = 64;
 /// Pointers of `argv` fetched by one read.
 const BATCH: u32 = 32;
 
@@ -24,6 +25,8 @@ pub struct State {
     /// The argument that `locate` found last, and its index plus one.
     found: Cell<Argument>,
     found_end: Cell<u32>,
+    /// A copy of the start of its object, where a short string has its length and its text.
+    pub object: Buffer<{ OBJECT_COPY as usize }>,
     cursor: Cell<u32>,
     text_bytes: Cell<u64>,
     length_digits: Cell<u64>,
@@ -35,6 +38,8 @@ pub struct Argument {
     pub text: u64,
     pub len: u32,
     pub is_integer: bool,
+    /// Where all of the text is in the copy of the object; 0 if it is not.
+    pub copied_at: u8,
 }
 
 /// Turns to the arguments of the client in [`STATE`].
@@ -57,6 +62,7 @@ pub fn get(index: u32) -> Option<Argument> {
 #[inline(never)]
 extern "C" fn locate_argument(index: u32) -> u32 {
     let state = &STATE.arguments;
+    state.found_end.set(0);
     let found = maps::config().and_then(|config| describe(&config.layout, object_at(index)?));
     let Some(argument) = found else { return 0 };
     state.found.set(argument);
@@ -82,18 +88,15 @@ fn object_at(index: u32) -> Option<u64> {
 
 #[inline(always)]
 fn describe(layout: &Layout, object: u64) -> Option<Argument> {
-    // A third word usually holds a short string's length, but may lie on an unmapped page.
-    let has_third = object % PAGE <= PAGE - 24;
-    let [header, second, third] = if has_third {
-        read::<[u64; 3]>(object)?
-    } else {
-        let [header, second] = read::<[u64; 2]>(object)?;
-        [header, second, 0]
-    };
+    // An object has 16 bytes at least; what lies beyond them may be on an unmapped page.
+    let copied = (PAGE - object % PAGE).clamp(16, OBJECT_COPY);
+    let copy = &STATE.arguments.object;
+    copy.load(0, object, copied as u32)?;
+    let [header, second] = copy.get::<[u64; 2]>(0);
     let encoding = header as u8 >> 4;
     if encoding == ENCODING_INTEGER {
         let len = digits((second as i64).unsigned_abs()) + u32::from((second as i64) < 0);
-        return Some(Argument { text: second, len, is_integer: true });
+        return Some(Argument { text: second, len, is_integer: true, copied_at: 0 });
     }
 
     let text = if encoding == ENCODING_EMBEDDED && layout.embedded_text != 0 {
@@ -103,17 +106,13 @@ fn describe(layout: &Layout, object: u64) -> Option<Argument> {
         second
     };
     // A short string's header is three bytes: length, capacity, and a type of 1.
-    let short_header = match text.wrapping_sub(object) {
-        11 => second,
-        19 => third,
-        _ => 0,
-    };
-    let len = if (short_header >> 16) & 7 == 1 {
-        u32::from(short_header as u8)
-    } else {
-        string_len(text)?
-    };
-    Some(Argument { text, len, is_integer: false })
+    let at = text.wrapping_sub(object);
+    if (11..=copied).contains(&at) && copy.get::<u8>(at as u32 - 1) & 7 == 1 {
+        let len = u32::from(copy.get::<u8>(at as u32 - 3));
+        let copied_at = if at + u64::from(len) <= copied { at as u8 } else { 0 };
+        return Some(Argument { text, len, is_integer: false, copied_at });
+    }
+    Some(Argument { text, len: string_len(text)?, is_integer: false, copied_at: 0 })
 }
 
 /// The byte before an sds string gives the width of the length and capacity that precede it.
@@ -151,17 +150,21 @@ extern "C" fn digits(number: u64) -> u32 {
     digits
 }
 
-/// The request's size on the wire, and whether all of it was measured.
+/// The request's size on the wire, and whether all of it was measured. `word_len` remembers the
+/// length of the command's first word.
 #[inline(always)]
-pub fn request_bytes(layout: &Layout, queued: bool) -> (u64, bool) {
+pub fn request_bytes(layout: &Layout, queued: bool, word_len: &Cell<u32>) -> (u64, bool) {
     // While a transaction runs, the client's fields describe the `EXEC`.
     if layout.request_counter != 0 && !queued {
         return (STATE.client.get(layout.request_counter), true);
     }
     let state = &STATE.arguments;
-    state.cursor.set(0);
-    state.text_bytes.set(0);
-    state.length_digits.set(0);
+    if word_len.get() == 0 {
+        word_len.set(get(0).map_or(0, |word| word.len));
+    }
+    state.cursor.set(1);
+    state.text_bytes.set(word_len.get().into());
+    state.length_digits.set(digits(word_len.get().into()).into());
     repeat(MAX_STEPS / ROUNDS, measure_arguments);
 
     let count = u64::from(state.count.get());
@@ -174,7 +177,7 @@ pub fn request_bytes(layout: &Layout, queued: bool) -> (u64, bool) {
         // "*count\r\n", then "$length\r\ntext\r\n" for each.
         u64::from(digits(count)) + 3 + state.length_digits.get() + text + count * 5
     };
-    (bytes, state.cursor.get() == state.count.get())
+    (bytes, word_len.get() > 0 && state.cursor.get() == state.count.get())
 }
 
 #[unsafe(no_mangle)]

@@ -7,7 +7,7 @@ use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use bytemuck::Zeroable;
 
 use super::{
-    call, keys,
+    call, command, keys,
     maps::{self, RULES, STATE, UNSENT},
     memory::read,
     output, peer,
@@ -27,14 +27,18 @@ pub struct State {
 #[derive(Clone, Copy)]
 pub struct Unsent {
     position: Position,
-    wire_out: u64,
+    sent: Sent,
 }
 
+/// Differs once the server may have sent something: the arming, and the bytes counted on the wire.
+#[derive(Clone, Copy, PartialEq)]
+struct Sent(u64, u64);
+
 #[inline(always)]
-fn wire_out() -> u64 {
+fn sent() -> Sent {
     let mut bytes = 0;
     maps::count(|counters| bytes = counters.wire_out);
-    bytes
+    Sent(STATE.calls.arming.get().into(), bytes)
 }
 
 /// Called for a command that ended without a reply.
@@ -45,13 +49,14 @@ pub fn begin_waiting(config: &Config, client_id: u64, position: &Position) {
     }
     if position.fill > 0 || position.blocks > 0 {
         // An LRU map makes room, so this cannot fail.
-        let _ = UNSENT.insert(client_id, Unsent { position: *position, wire_out: wire_out() }, 0);
+        let _ = UNSENT.insert(client_id, Unsent { position: *position, sent: sent() }, 0);
     }
 }
 
 /// `updateStatsOnUnblock()` is about to add the time that serving the client took.
 #[inline(always)]
 pub fn before_stats(config: &Config, client: u64) -> Option<()> {
+    command::forget_timers();
     let command = read::<u64>(client + u64::from(config.layout.command))?;
     STATE.blocked.micros_before.set(read(command + u64::from(config.layout.command_micros))?);
     STATE.blocked.stats_client.set(client);
@@ -94,7 +99,7 @@ fn try_report_release(config: &Config, client: u64) -> Option<()> {
     }
 
     let before = output_before(record.client, &mut record.flags);
-    match reply::bytes_since(layout, client, STATE.client.get(layout.reply_list), &before) {
+    match reply::bytes_since(layout, client, &before) {
         Some(bytes) => record.reply_bytes = bytes,
         None => record.flags |= flag::INEXACT,
     }
@@ -121,7 +126,7 @@ fn output_before(client_id: u64, flags: &mut u32) -> Position {
     };
     // Fails only if the entry is gone already.
     let _ = UNSENT.remove(client_id);
-    if unsent.wire_out == wire_out() {
+    if unsent.sent == sent() {
         return unsent.position;
     }
     if unsent.position.blocks > 0 {

@@ -23,7 +23,7 @@ const WIDE: u32 = 8;
 
 pub struct State {
     /// The gate's value when the frames were opened.
-    arming: Cell<u32>,
+    pub arming: Cell<u32>,
     /// How far traps have put off the gate's deadline.
     extension_ns: Cell<u64>,
     /// False until a client's own command is seen: the probes may have arrived in a nested one.
@@ -40,9 +40,8 @@ pub struct Frame {
     /// The stack pointer at entry. Once the server's is above it, the call has returned.
     pub stack: Cell<u64>,
     pub client: Cell<u64>,
-    micros_address: Cell<u64>,
+    command: Cell<u64>,
     micros_before: Cell<u64>,
-    reply_list: Cell<u64>,
     reply_before: Cell<Position>,
     /// False for the stand-in clients of modules and of the AOF loader, which have no socket.
     connected: Cell<bool>,
@@ -89,6 +88,7 @@ impl State {
             self.set_depth(0);
             self.in_step.set(false);
             self.extension_ns.set(0);
+            command::forget_timers();
             output::discard_names();
         }
         if gate.deadline_ns == 0 {
@@ -111,26 +111,29 @@ pub fn enter(context: &ProbeContext, config: &Config, stack: u64, client: u64) -
         warn!(context, "the end of a command was missed; it is counted as lost");
         maps::count(|counters| counters.lost_commands += 1);
         calls.set_depth(0);
+        command::forget_timers();
         output::discard_names();
     }
 
-    let Some(parent) = calls.top() else {
-        if gate_is_open && is_in_step(config, stack) && open_frame(0, stack, client) == 0 {
-            warn!(context, "a client's memory was unreadable; its command is counted as lost");
-            maps::count(|counters| counters.lost_commands += 1);
+    let depth = calls.depth.get();
+    let is_measured = match calls.top() {
+        None => gate_is_open && is_in_step(config, stack),
+        Some(parent) if depth == 1 && parent.client.get() == client && !has_keys(parent) => true,
+        Some(parent) => {
+            // SAFETY: the reference ends with the statement.
+            unsafe { parent.record.get() }.inner_calls += 1;
+            if !has_keys(parent) {
+                report_touched(client);
+            }
+            false
         }
-        return Some(());
     };
-    if calls.depth.get() == 1 && parent.client.get() == client && !has_keys(parent) {
-        if open_frame(1, stack, client) == 0 {
-            maps::count(|counters| counters.lost_commands += 1);
-        }
-        return Some(());
+    if is_measured && open_frame(depth, stack, client) == 0 {
+        warn!(context, "a client's memory was unreadable; its command is counted as lost");
+        maps::count(|counters| counters.lost_commands += 1);
     }
-    // SAFETY: the reference ends with the statement.
-    unsafe { parent.record.get() }.inner_calls += 1;
-    if !has_keys(parent) {
-        report_touched(client);
+    if calls.depth.get() == depth {
+        command::forget_timers();
     }
     Some(())
 }
@@ -175,7 +178,7 @@ pub fn describe(
     record.weight = weight;
     record.sequence = STATE.calls.sequence.get();
     record.client = STATE.client.get(0);
-    record.command = command::identify(config, STATE.client.get(layout.command));
+    record.command = command::identify(config, STATE.client.get(layout.command)).id.get() as u16;
     record.flags = config.options.metrics;
     if weight > 0 {
         record.flags |= flag::NAMED;
@@ -236,18 +239,18 @@ fn try_open_frame(config: &Config, depth: u32, stack: u64, client: u64) -> Optio
         return Some(());
     }
 
-    let micros_address = STATE.client.get::<u64>(layout.command) + u64::from(layout.command_micros);
-    frame.micros_before.set(read(micros_address)?);
-    frame.micros_address.set(micros_address);
+    let command = STATE.client.get(layout.command);
+    frame.micros_before.set(command::micros_before(layout, command)?);
+    frame.command.set(command);
     frame.reply_before.set(reply::position(layout)?);
-    frame.reply_list.set(STATE.client.get(layout.reply_list));
     frame.connected.set(connection != 0);
     frame.stack.set(stack);
     frame.client.set(client);
 
     let wide_since = if STATE.arguments.count.get() > WIDE { now_ns() } else { 0 };
     if connection != 0 {
-        let (bytes, complete) = arguments::request_bytes(layout, queued);
+        let (bytes, complete) =
+            arguments::request_bytes(layout, queued, &command::identify(config, command).word_len);
         record.request_bytes = bytes;
         if !complete {
             record.flags |= flag::INEXACT;
@@ -299,19 +302,18 @@ fn try_leave(config: &Config, stack: u64) -> Option<()> {
     let record = unsafe { frame.record.get() };
 
     // The server's own timer runs inside both traps, so it does not include them.
-    match read::<u64>(frame.micros_address.get()) {
+    match command::micros_now(&config.layout, frame.command.get()) {
         // It only falls when the statistics are reset.
         Some(micros) => record.cpu_ns = micros.saturating_sub(frame.micros_before.get()) * 1000,
         None => record.flags |= flag::INEXACT,
     }
+    if record.key_count == 0 {
+        // It may have been `CONFIG RESETSTAT`.
+        command::forget_timers();
+    }
     let before = frame.reply_before.get();
     if frame.connected.get() {
-        match reply::bytes_since(
-            &config.layout,
-            frame.client.get(),
-            frame.reply_list.get(),
-            &before,
-        ) {
+        match reply::bytes_since(&config.layout, frame.client.get(), &before) {
             Some(0) => blocked::begin_waiting(config, record.client, &before),
             Some(bytes) => record.reply_bytes = bytes,
             None => record.flags |= flag::INEXACT,

@@ -1,4 +1,5 @@
-//! Tells which command a `redisCommand` is. Its name survives `rename-command`; `argv[0]` does not.
+//! What is known of each `redisCommand`. A read of the server's memory costs as much as the rest of
+//! the probe's work on a command, so whatever can be remembered is.
 
 use core::cell::Cell;
 
@@ -8,36 +9,75 @@ use super::{
     maps::{self, COMMAND_IDS, STATE},
     memory::read,
 };
-use crate::abi::{CommandName, Config};
+use crate::abi::{CommandName, Config, Layout};
 
 const CACHE_BITS: u32 = 10;
 
 pub struct State {
-    cache: [Cell<Known>; 1 << CACHE_BITS],
+    cache: [Known; 1 << CACHE_BITS],
+    /// Grows whenever a command's timer may have moved without our reading it afterwards.
+    timer_epoch: Cell<u64>,
 }
 
-#[derive(Clone, Copy)]
-struct Known {
-    address: u64,
-    table_version: u32,
-    id: u32,
+pub struct Known {
+    address: Cell<u64>,
+    table_version: Cell<u32>,
+    /// The command's index in `RULES`, or 0.
+    pub id: Cell<u32>,
+    /// The length of the word that clients call it by; 0 until one has.
+    pub word_len: Cell<u32>,
+    micros: Cell<u64>,
+    timer_epoch: Cell<u64>,
 }
 
-/// The command's index in `RULES`, or 0.
 #[inline(always)]
-pub fn identify(config: &Config, address: u64) -> u16 {
+fn place_of(address: u64) -> &'static Known {
     let hash = address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - CACHE_BITS);
-    let entry = &STATE.commands.cache[hash as usize];
-    let table_version = config.options.table_version;
-    let known = entry.get();
-    if known.address == address && known.table_version == table_version {
-        return known.id as u16;
+    &STATE.commands.cache[hash as usize]
+}
+
+/// Goes by the command's own name, which survives `rename-command`, as `argv[0]` does not.
+#[inline(always)]
+pub fn identify(config: &Config, address: u64) -> &'static Known {
+    let (known, table_version) = (place_of(address), config.options.table_version);
+    if known.address.get() != address
+        || known.table_version.get() != table_version
+        || known.id.get() == 0
+    {
+        known.address.set(address);
+        known.table_version.set(table_version);
+        known.id.set(identify_by_name(address));
+        known.word_len.set(0);
+        known.timer_epoch.set(u64::MAX);
     }
-    let id = identify_by_name(address);
-    if id != 0 {
-        entry.set(Known { address, table_version, id });
+    known
+}
+
+/// The command's total time so far, which is what its last run left unless timers were forgotten.
+#[inline(always)]
+pub fn micros_before(layout: &Layout, address: u64) -> Option<u64> {
+    let known = place_of(address);
+    if known.address.get() == address && known.timer_epoch.get() == STATE.commands.timer_epoch.get()
+    {
+        return Some(known.micros.get());
     }
-    id as u16
+    micros_now(layout, address)
+}
+
+#[inline(always)]
+pub fn micros_now(layout: &Layout, address: u64) -> Option<u64> {
+    let known = place_of(address);
+    let micros = read(address + u64::from(layout.command_micros));
+    if known.address.get() == address {
+        known.micros.set(micros.unwrap_or(0));
+        known.timer_epoch.set(micros.map_or(u64::MAX, |_| STATE.commands.timer_epoch.get()));
+    }
+    micros
+}
+
+#[inline(always)]
+pub fn forget_timers() {
+    maps::add(&STATE.commands.timer_epoch, 1);
 }
 
 #[unsafe(no_mangle)]

@@ -6,7 +6,7 @@ use aya_ebpf::{bindings::BPF_RB_NO_WAKEUP, helpers::generated::bpf_ringbuf_outpu
 use bytemuck::Zeroable;
 
 use super::{
-    arguments::Argument,
+    arguments::{Argument, OBJECT_COPY},
     maps::{self, RECORDS, STATE},
     memory::{Buffer, opaque},
 };
@@ -43,7 +43,17 @@ pub fn append_name(key: &Argument) -> Option<()> {
     } else {
         let stored = key.len.min(MAX_KEY_LEN);
         output.buffer.put(at, key.len);
-        output.buffer.load(at + 4, key.text, stored)?;
+        if key.copied_at == 0 {
+            output.buffer.load(at + 4, key.text, stored)?;
+        } else {
+            // Whole words, of which only the key's own bytes are ever sent.
+            for offset in (0..OBJECT_COPY as u32 - 8).step_by(8) {
+                if offset < stored {
+                    let word: u64 = STATE.arguments.object.get(u32::from(key.copied_at) + offset);
+                    output.buffer.put(at + 4 + offset, word);
+                }
+            }
+        }
         stored
     };
     output.names_len.set(at + 4 + stored - HEADER);

@@ -33,7 +33,7 @@ pub fn position(layout: &Layout) -> Option<Position> {
             ..Position::default()
         });
     }
-    let (last, blocks) = list(STATE.client.get(layout.reply_list))?;
+    let (last, blocks) = list(layout)?;
     Some(Position {
         fill: STATE.client.get::<u32>(layout.reply_fill).into(),
         blocks,
@@ -41,20 +41,17 @@ pub fn position(layout: &Layout) -> Option<Position> {
     })
 }
 
-/// Bytes added to the output of `client`, whose overflow list is at `reply_list`, since `before`.
+/// Bytes added to the output of `client` since `before`.
 #[inline(always)]
-pub fn bytes_since(
-    layout: &Layout,
-    client: u64,
-    reply_list: u64,
-    before: &Position,
-) -> Option<u64> {
+pub fn bytes_since(layout: &Layout, client: u64, before: &Position) -> Option<u64> {
     if layout.reply_counter != 0 {
         return read::<u64>(client + u64::from(layout.reply_counter))?.checked_sub(before.fill);
     }
-    let fill = u64::from(read::<u32>(client + u64::from(layout.reply_fill))?);
-    let in_buffer = fill.checked_sub(before.fill)?;
-    let (last, blocks) = list(reply_list)?;
+    let from = layout.reply_list.min(layout.reply_fill);
+    STATE.client.load(from, client + u64::from(from), layout.client_len - from)?;
+    let in_buffer =
+        u64::from(STATE.client.get::<u32>(layout.reply_fill)).checked_sub(before.fill)?;
+    let (last, blocks) = list(layout)?;
     // The new blocks, and the one that was last before, which may have grown.
     let to_visit = blocks.checked_sub(before.blocks)? + u64::from(before.blocks > 0);
     if to_visit == 0 {
@@ -71,10 +68,13 @@ pub fn bytes_since(
     Some(in_buffer + state.bytes.get().checked_sub(before.last_block_fill)?)
 }
 
-/// A list's last node and its length.
+/// The last node and the length of the overflow list of the client in [`STATE`].
 #[inline(always)]
-fn list(address: u64) -> Option<(u64, u64)> {
-    let [_first, last, _, _, _, len] = read::<[u64; 6]>(address)?;
+fn list(layout: &Layout) -> Option<(u64, u64)> {
+    if layout.reply_list_size != 0 && STATE.client.get::<u64>(layout.reply_list_size) == 0 {
+        return Some((0, 0));
+    }
+    let [_first, last, _, _, _, len] = read::<[u64; 6]>(STATE.client.get(layout.reply_list))?;
     Some((last, len))
 }
 

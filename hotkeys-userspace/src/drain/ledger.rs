@@ -61,7 +61,9 @@ impl Ledger {
     ) {
         let Some((record, names)) = record::split(bytes) else { return };
         if record.kind == kind::STREAM_MARK {
-            return self.stream_reached(record.stream_after, context.replicas, post);
+            // Between windows the stream moves unseen, so a mark may be long overdue.
+            let offset = if context.windowed { 0 } else { record.stream_after };
+            return self.stream_reached(offset, context.replicas, post);
         }
         if record.sequence != self.sequence {
             self.begin_sequence(record.sequence, post);

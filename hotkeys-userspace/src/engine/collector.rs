@@ -12,8 +12,12 @@ use crate::{
         ledger::{Context, Ledger},
     },
     layout::Memory,
+    probe::Probes,
     rank::tally::Readings,
-    sampling::batch::{Batch, Item},
+    sampling::{
+        batch::{Batch, Item},
+        wire::WireSampler,
+    },
     server::commands::CommandTable,
 };
 
@@ -28,6 +32,9 @@ pub struct Collector {
     ledger: Ledger,
     /// Present while the probes come and go.
     batch: Option<Batch>,
+    wire: WireSampler,
+    /// The count of commands when the counters were last read.
+    counted_at: u64,
     counters: Counters,
     /// The server's count of processed commands when last read.
     server_count: u64,
@@ -52,6 +59,8 @@ impl Collector {
         Ok(Self {
             ledger: Ledger::default(),
             batch: None,
+            wire: WireSampler::default(),
+            counted_at: 0,
             counters: attachment.probes.counters()?,
             server_count: 0,
             processed: 0,
@@ -77,6 +86,18 @@ impl Collector {
 
     pub fn begin_windows(&mut self) {
         self.batch = Some(Batch::default());
+        self.wire = WireSampler::default();
+        self.counted_at = self.processed;
+    }
+
+    /// Gives the socket hooks their turn, or ends it. The counters must have just been read.
+    pub fn next_span(&mut self, probes: &mut Probes) -> Result<()> {
+        self.wire.next_span();
+        if self.wire.is_hooked() {
+            return probes.watch_sockets();
+        }
+        probes.unwatch_sockets();
+        Ok(())
     }
 
     pub fn begin_window(&mut self, weight: f64) {
@@ -118,9 +139,17 @@ impl Collector {
         if lost.calls > 0 && before.lost_commands == 0 {
             log::warn!("the probe could not report some commands; INFO counts them as lost");
         }
+        let mut wire = [now.wire_in - before.wire_in, now.wire_out - before.wire_out];
+        if self.is_windowed() {
+            let processed = self.count_processed(ends.attachment);
+            wire = self
+                .wire
+                .account(wire, processed - std::mem::replace(&mut self.counted_at, processed));
+        }
+        let [wire_in, wire_out] = wire;
         ends.audience.note(&Readings {
-            wire_in: now.wire_in - before.wire_in,
-            wire_out: now.wire_out - before.wire_out,
+            wire_in,
+            wire_out,
             lost,
             probe_time: time,
             ..Readings::default()
@@ -169,7 +198,7 @@ impl Collector {
     fn with_ledger<T>(
         &mut self,
         Ends { attachment, table, audience }: &mut Ends<'_>,
-        work: impl FnOnce(&mut dyn FnMut(Item<'_>), &mut crate::probe::Probes) -> T,
+        work: impl FnOnce(&mut dyn FnMut(Item<'_>), &mut Probes) -> T,
     ) -> T {
         let Attachment { probes, process, calibration, facts } = &mut **attachment;
         let mut database_number = |address: u64| match calibration.database_id {

@@ -119,7 +119,9 @@ impl Tracker {
             Phase::Armed { since } => self.tick_armed(now - since, ends),
             Phase::Resting { until, .. } if now < until => {
                 self.judge_span(ends)?;
-                Ok((until - now).min(RATE_SPAN))
+                let is_resting = matches!(self.phase, Phase::Resting { .. });
+                let left = until.saturating_duration_since(Instant::now());
+                Ok(if is_resting { left.min(RATE_SPAN) } else { TICK })
             }
             Phase::Resting { next, .. } => self.open_window(next, ends),
             Phase::Window { opened, plan, closed } => self.tick_window(opened, plan, closed, ends),
@@ -172,14 +174,17 @@ impl Tracker {
             let total = self.collector.count_processed(ends.attachment);
             let commands = total - std::mem::replace(&mut self.span_commands, total);
             let demand = self.command_cost.div_duration_f64(elapsed) * commands as f64;
+            self.book(ends)?;
             if self.pacer.can_rearm(elapsed, demand) {
-                self.stay_armed(ends)?;
+                return self.stay_armed(ends);
             }
+            self.collector.next_span(&mut ends.attachment.probes)?;
         }
         Ok(())
     }
 
     fn stay_armed(&mut self, ends: &mut Ends<'_>) -> Result<()> {
+        ends.attachment.probes.watch_sockets()?;
         ends.attachment.probes.arm()?;
         self.collector.drain(ends);
         self.collector.end_windows(ends);

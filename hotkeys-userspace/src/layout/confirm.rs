@@ -102,6 +102,7 @@ fn span(layout: &Layout) -> u32 {
         layout.request_counter,
         layout.reply_counter,
         layout.reply_list,
+        layout.reply_list_size,
     ];
     let ints = [layout.argc, layout.request_type, layout.reply_fill];
     words.map(|at| at + 8).into_iter().chain(ints.map(|at| at + 4)).max().unwrap_or(0)

@@ -155,6 +155,12 @@ fn find_reply_size(seen: &[&Observation], layout: &mut Layout) -> Option<()> {
     };
     layout.reply_list = offsets(8).find(|&at| only_block_fill(at) == Some(overflow))?;
     layout.reply_fill = fill;
+    let next = layout.reply_list + 8;
+    let is_list_size = longest.word_growth(next) >= Some(overflow)
+        && small
+            .clone()
+            .all(|one| one.entry_word(next) == Some(0) && one.word_growth(next) == Some(0));
+    layout.reply_list_size = if is_list_size { next } else { 0 };
     Some(())
 }
 

@@ -2,6 +2,7 @@
 
 pub mod batch;
 pub mod pacer;
+pub mod wire;
 
 /// Reads a percentage of one core, such as `5` or `2.5%`, as a share.
 pub fn parse_budget(percent: &str) -> Result<f64, String> {

@@ -30,8 +30,8 @@ enum Part {
 pub struct Args {
     /// [default: all]
     parts: Vec<Part>,
-    /// Rounds of GET; the other workloads get a quarter as many
-    #[arg(long, default_value_t = 21, value_parser = clap::value_parser!(u16).range(1..))]
+    /// Rounds of GET; the other workloads get a sixth as many
+    #[arg(long, default_value_t = 41, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// Also put the results in docs/performance.md and its chart
     #[arg(long)]
@@ -64,7 +64,7 @@ pub fn run(host: &Host, args: &Args) -> Result<()> {
         }
     }
     if wants(Part::Others) {
-        let cells = overhead::measure(&overhead::Workload::OTHERS, (rounds / 4) | 1);
+        let cells = overhead::measure(&overhead::Workload::OTHERS, (rounds / 6) | 1);
         publish("others", overhead::table(&cells))?;
     }
     if wants(Part::Accuracy) {

@@ -17,9 +17,8 @@ use super::{markdown, median, pinned_server, quantile};
 const KEYS: usize = 10_000;
 const CONNECTIONS: usize = 50;
 const MGET_WIDTH: usize = 100;
-/// Lets the sampling settle, as it has in any session worth the name.
-const WARM_UP: Duration = Duration::from_millis(150);
-const RUN: Duration = Duration::from_millis(450);
+/// The machine's speed drifts from second to second, so many short runs beat few long ones.
+const RUN: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Workload {
@@ -95,6 +94,12 @@ impl Mode {
         Self::Native { sample: 100 },
         Self::Monitor,
     ];
+
+    /// Lets sampling settle, and begins the run anywhere between two windows.
+    fn warm_up(self) -> Duration {
+        let samples = matches!(self, Self::Budget | Self::Ours { sample: 2.. });
+        Duration::from_millis(if samples { fastrand::u64(150..350) } else { 20 })
+    }
 
     pub fn is_ours(self) -> bool {
         matches!(self, Self::Ours { .. } | Self::Budget)
@@ -179,10 +184,7 @@ impl Stand {
         let mut traffic = group[0].workload.traffic(&self.server);
         let mut run = |mode: Mode| {
             self.tracking(mode, || {
-                load.run_for(
-                    &mut traffic,
-                    if mode == Mode::Untracked { WARM_UP / 5 } else { WARM_UP },
-                );
+                load.run_for(&mut traffic, mode.warm_up());
                 let before = self.server.child.cpu_time();
                 let outcome = load.run_for(&mut traffic, RUN);
                 summarize(&outcome, self.server.child.cpu_time() - before)
