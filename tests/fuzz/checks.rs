@@ -100,6 +100,7 @@ pub fn records(mut input: &[u8]) {
         ledger.read(&bytes, 1, &mut context, &mut |charge| tally.post(charge));
         input = later;
     }
+    tally.rank_queued();
     let named = tally.keys.top(Metric::Bytes, usize::MAX).into_iter().map(|key| key.cost.bytes());
     if tally.keys.evictions == 0 {
         assert_eq!(

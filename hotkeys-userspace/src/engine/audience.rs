@@ -53,6 +53,11 @@ impl Audience {
         self.tallies().for_each(|tally| tally.post(charge));
     }
 
+    /// Call this after posting, before anybody reads.
+    pub fn rank_queued(&mut self) {
+        self.tallies().for_each(Tally::rank_queued);
+    }
+
     pub fn note(&mut self, readings: &Readings) {
         self.tallies().for_each(|tally| tally.readings += readings);
     }

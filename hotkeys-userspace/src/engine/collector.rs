@@ -181,6 +181,7 @@ impl Collector {
         if let Some(offset) = stream.filter(|_| self.ledger.awaits_stream() && !self.is_windowed())
         {
             self.ledger.stream_reached(offset, replicas, &mut |charge| ends.audience.post(charge));
+            ends.audience.rank_queued();
         }
     }
 
@@ -223,6 +224,8 @@ impl Collector {
             Item::WindowBegins => self.ledger.interrupt(),
             Item::Record(bytes, weight) => self.ledger.read(bytes, weight, &mut context, &mut post),
         };
-        work(&mut feed, probes)
+        let outcome = work(&mut feed, probes);
+        audience.rank_queued();
+        outcome
     }
 }

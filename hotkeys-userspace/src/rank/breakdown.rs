@@ -31,7 +31,7 @@ impl<T: Copy + PartialEq> Leaders<T> {
     }
 
     /// Each value with the calls it certainly had, most first.
-    pub fn ranked(&self) -> Vec<(T, u64)> {
+    fn ranked(&self) -> Vec<(T, u64)> {
         let mut ranked: Vec<_> = self.values.into_iter().zip(self.calls).collect();
         ranked.retain(|&(_, calls)| calls > 0);
         ranked.sort_by_key(|&(_, calls)| std::cmp::Reverse(calls));
@@ -39,54 +39,68 @@ impl<T: Copy + PartialEq> Leaders<T> {
     }
 }
 
-#[derive(Clone, Default)]
-pub struct Mixed {
-    pub commands: Leaders<u16>,
-    pub databases: Leaders<u32>,
-    pub clients: Leaders<Peer>,
-    /// Clients without their ports, for applications that connect anew for each request.
-    pub hosts: Leaders<Peer>,
+/// The leaders of one kind. Most keys only ever see one value, and are spared the table.
+#[derive(Clone)]
+pub enum Spread<T> {
+    Only(T),
+    Several(Box<Leaders<T>>),
 }
 
-impl Mixed {
-    fn add(&mut self, origin: &Origin, calls: u64) {
-        self.commands.add(origin.command, calls);
-        self.databases.add(origin.database, calls);
-        self.clients.add(origin.peer, calls);
-        self.hosts.add(Peer { port: 0, ..origin.peer }, calls);
+impl<T: Copy + Default + PartialEq> Spread<T> {
+    fn add(&mut self, value: T, calls: u64, earlier: u64) {
+        match self {
+            Self::Several(leaders) => leaders.add(value, calls),
+            Self::Only(only) if *only == value => {}
+            Self::Only(only) => {
+                let mut leaders = Box::<Leaders<T>>::default();
+                leaders.add(*only, earlier);
+                leaders.add(value, calls);
+                *self = Self::Several(leaders);
+            }
+        }
+    }
+
+    /// Each value with the calls it certainly had, most first, given the key's `calls`.
+    pub fn ranked(&self, calls: u64) -> Vec<(T, u64)> {
+        match self {
+            Self::Only(only) => vec![(*only, calls)],
+            Self::Several(leaders) => leaders.ranked(),
+        }
     }
 }
 
-/// Most keys are cold and have one origin, so they are spared the full tables.
 #[derive(Clone)]
-pub enum Breakdown {
-    Single(Origin),
-    Mixed(Box<Mixed>),
+pub struct Breakdown {
+    pub commands: Spread<u16>,
+    pub databases: Spread<u32>,
+    pub clients: Spread<Peer>,
+    /// Clients without their ports, for applications that connect anew for each request.
+    pub hosts: Spread<Peer>,
 }
 
 impl Breakdown {
-    /// `earlier` is the number of calls so far.
-    pub fn add(&mut self, origin: &Origin, calls: u64, earlier: u64) {
-        match self {
-            Self::Mixed(mixed) => mixed.add(origin, calls),
-            Self::Single(only) if only == origin => {}
-            Self::Single(_) => {
-                let mut mixed = self.expanded(earlier);
-                mixed.add(origin, calls);
-                *self = Self::Mixed(Box::new(mixed));
-            }
+    pub fn new(first: &Origin) -> Self {
+        Self {
+            commands: Spread::Only(first.command),
+            databases: Spread::Only(first.database),
+            clients: Spread::Only(first.peer),
+            hosts: Spread::Only(Peer { port: 0, ..first.peer }),
         }
     }
 
-    pub fn expanded(&self, calls: u64) -> Mixed {
-        match self {
-            Self::Mixed(mixed) => (**mixed).clone(),
-            Self::Single(only) => {
-                let mut mixed = Mixed::default();
-                mixed.add(only, calls);
-                mixed
-            }
-        }
+    /// `earlier` is the number of calls so far.
+    pub fn add(&mut self, origin: &Origin, calls: u64, earlier: u64) {
+        self.commands.add(origin.command, calls, earlier);
+        self.databases.add(origin.database, calls, earlier);
+        self.clients.add(origin.peer, calls, earlier);
+        self.hosts.add(Peer { port: 0, ..origin.peer }, calls, earlier);
+    }
+
+    /// Reads from across the table that most keys have, to bring it into the cache.
+    pub fn touch(&self) -> u64 {
+        let Spread::Several(clients) = &self.clients else { return 0 };
+        let ports = [0, PLACES - 1].map(|place| u64::from(clients.values[place].port));
+        ports[0] ^ ports[1] ^ clients.ceilings[0] ^ clients.calls[PLACES - 1]
     }
 }
 

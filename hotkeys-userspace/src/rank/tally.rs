@@ -9,7 +9,12 @@ use super::{
     split::Splitter,
     top::TopTable,
 };
-use crate::drain::{Charge, Cost, keys};
+use crate::drain::{
+    Charge, Cost, Origin,
+    keys::{self, KeyList},
+};
+
+const QUEUE_LEN: usize = 64;
 
 /// What happened besides the charges, over some span of time.
 #[derive(Clone, Copy, Debug, Default)]
@@ -71,6 +76,9 @@ pub struct Tally {
     patterns: Arc<[Pattern]>,
     splitter: Splitter,
     family: Vec<u8>,
+    /// Shares that wait to be ranked together, with their weights, and their keys.
+    queued: Vec<(Cost, u64, Origin)>,
+    queued_names: KeyList,
 }
 
 /// What a tally ranks, of all that the probe reports.
@@ -99,6 +107,8 @@ impl Tally {
             patterns,
             splitter: Splitter::default(),
             family: Vec::new(),
+            queued: Vec::new(),
+            queued_names: KeyList::default(),
         }
     }
 
@@ -166,8 +176,21 @@ impl Tally {
         self.cut_keys += u64::from(keys::is_cut(name));
         self.totals.key_uses =
             self.totals.key_uses.saturating_add(share.calls.saturating_mul(weight));
-        self.keys.add(name, share, weight, &charge.origin);
-        family::fold(name, &self.patterns, &mut self.family);
-        self.families.add(&self.family, share, weight, &charge.origin);
+        self.queued.push((share, weight, charge.origin));
+        self.queued_names.push(name);
+        if self.queued.len() == QUEUE_LEN {
+            self.rank_queued();
+        }
+    }
+
+    /// The rankings are complete only after this.
+    pub fn rank_queued(&mut self) {
+        self.keys.warm(self.queued_names.iter());
+        for (name, (share, weight, origin)) in self.queued_names.iter().zip(self.queued.drain(..)) {
+            self.keys.add(name, share, weight, &origin);
+            family::fold(name, &self.patterns, &mut self.family);
+            self.families.add(&self.family, share, weight, &origin);
+        }
+        self.queued_names.clear();
     }
 }

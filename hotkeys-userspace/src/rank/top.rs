@@ -6,7 +6,7 @@
 //! Misra-Gries summary, a rise of the floor is paid for by the names kept, so it never exceeds the
 //! metric's total divided by their number. A name above the floor is always in the table.
 
-use std::hash::BuildHasher;
+use std::{hash::BuildHasher, hint::black_box};
 
 use hashbrown::HashTable;
 use smallvec::SmallVec;
@@ -78,6 +78,20 @@ impl TopTable {
         self.floor[metric as usize]
     }
 
+    /// Brings these names' entries into the cache. A lookup is a chain of misses, and most of the
+    /// daemon's time; going one link at a time for many names lets the misses overlap.
+    pub fn warm<'a>(&self, names: impl Iterator<Item = &'a [u8]>) {
+        let places = names.filter_map(|name| self.index.find(self.hasher.hash_one(name), |_| true));
+        let entries: SmallVec<[&Entry; 64]> =
+            places.map(|&at| &self.entries[at as usize]).collect();
+        for entry in &entries {
+            black_box((entry.name.len(), entry.cost.calls, entry.writes, entry.hash));
+        }
+        for entry in &entries {
+            black_box(entry.breakdown.touch());
+        }
+    }
+
     /// Adds a share that stands for `weight` like it.
     pub fn add(&mut self, name: &[u8], share: Cost, weight: u64, origin: &Origin) {
         let hash = self.hasher.hash_one(name);
@@ -117,7 +131,7 @@ impl TopTable {
             writes: 0,
             missed: self.floor,
             variance: [0.0; 3],
-            breakdown: Breakdown::Single(*origin),
+            breakdown: Breakdown::new(origin),
         });
         let at = self.entries.len() as u32 - 1;
         self.index.insert_unique(hash, at, |&at| self.entries[at as usize].hash);

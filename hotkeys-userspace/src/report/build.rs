@@ -13,7 +13,6 @@ use crate::{
     drain::{Cost, keys},
     rank::{
         Metric,
-        breakdown::Leaders,
         tally::Tally,
         top::{Entry, TopTable},
     },
@@ -90,7 +89,7 @@ impl Source<'_> {
 
     pub fn family_row(&self, entry: &Entry) -> Row {
         let cost = &entry.cost;
-        let origins = entry.breakdown.expanded(cost.calls);
+        let origins = &entry.breakdown;
         Row {
             name: text::escape(&entry.name),
             name_base64: BASE64_STANDARD.encode(&entry.name),
@@ -105,12 +104,14 @@ impl Source<'_> {
             writes: entry.writes,
             share: amounts(cost).shares_of(&self.total()),
             error: bound(|metric| entry.error(metric)),
-            databases: parts(&origins.databases, |number| number.to_string()),
-            commands: parts(&origins.commands, |id| {
+            databases: parts(origins.databases.ranked(cost.calls), |number| number.to_string()),
+            commands: parts(origins.commands.ranked(cost.calls), |id| {
                 text::escape(self.table.get(id).name.as_bytes())
             }),
-            clients: parts(&origins.clients, |peer| describe(&peer, |address| address.to_string())),
-            hosts: parts(&origins.hosts, |peer| {
+            clients: parts(origins.clients.ranked(cost.calls), |peer| {
+                describe(&peer, |address| address.to_string())
+            }),
+            hosts: parts(origins.hosts.ranked(cost.calls), |peer| {
                 describe(&peer, |address| address.ip().to_string())
             }),
         }
@@ -136,8 +137,8 @@ fn bound(of: impl Fn(Metric) -> u64) -> Amounts {
     Amounts { cpu_us: raw.cpu_us.div_ceil(1000), ..raw }
 }
 
-fn parts<T: Copy + PartialEq>(leaders: &Leaders<T>, name: impl Fn(T) -> String) -> Vec<Part> {
-    leaders.ranked().into_iter().map(|(value, calls)| Part { name: name(value), calls }).collect()
+fn parts<T>(ranked: Vec<(T, u64)>, name: impl Fn(T) -> String) -> Vec<Part> {
+    ranked.into_iter().map(|(value, calls)| Part { name: name(value), calls }).collect()
 }
 
 fn describe(peer: &Peer, show: impl Fn(SocketAddr) -> String) -> String {
