@@ -136,22 +136,23 @@ pub struct Gate {
     /// Each trap puts the deadline off by this much. A window thus holds the commands that an
     /// unprobed server would have begun in it, however much the probes slow a saturated one down.
     pub trap_ns: u32,
-    /// On the monotonic clock; 0 if there is none. One in the past closes the gate.
+    /// On the monotonic clock; 0 if there is none; or [`Self::CLOSED`].
     pub deadline_ns: u64,
     pub max_extension_ns: u64,
 }
 
 impl Gate {
-    /// Traps may extend a window by this many times its length.
-    pub const MAX_EXTENSION: u32 = 6;
+    pub const CLOSED: u64 = 1;
 }
 
-/// The single value of the `COUNTERS` map. All but `open_frames` only grow.
+/// The single value of the `COUNTERS` map. All but the first two only grow.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 pub struct Counters {
     /// Commands that have begun and not ended. The probes must stay in place for them.
     pub open_frames: u64,
+    /// How far traps have put off the gate's deadline in this arming.
+    pub extension_ns: u64,
     /// Commands, nested ones too, and wake-ups that ran into the probes.
     pub traps: u64,
     /// Time the probe spent on commands with many arguments, beyond the cost of the traps.

@@ -16,7 +16,7 @@ use super::{
     output, peer,
     reply::{self, Position},
 };
-use crate::abi::{Config, Record, flag, kind, mode};
+use crate::abi::{Config, Gate, Record, flag, kind, mode};
 
 /// Reading more arguments than this costs enough to be worth timing, for the governor.
 const WIDE: u32 = 8;
@@ -24,8 +24,6 @@ const WIDE: u32 = 8;
 pub struct State {
     /// The gate's value when the frames were opened.
     pub arming: Cell<u32>,
-    /// How far traps have put off the gate's deadline.
-    extension_ns: Cell<u64>,
     /// False until a client's own command is seen: the probes may have arrived in a nested one.
     in_step: Cell<bool>,
     pub depth: Cell<u32>,
@@ -87,18 +85,21 @@ impl State {
         if self.arming.replace(gate.arming) != gate.arming {
             self.set_depth(0);
             self.in_step.set(false);
-            self.extension_ns.set(0);
+            maps::count(|counters| counters.extension_ns = 0);
             command::forget_timers();
             output::discard_names();
         }
-        if gate.deadline_ns == 0 {
-            return true;
+        if gate.deadline_ns <= Gate::CLOSED {
+            return gate.deadline_ns == 0;
         }
-        let is_open =
-            now_ns() < gate.deadline_ns + self.extension_ns.get().min(gate.max_extension_ns);
-        if is_open {
-            maps::add(&self.extension_ns, gate.trap_ns.into());
-        }
+        let (now, mut is_open) = (now_ns(), false);
+        maps::count(|counters| {
+            is_open = now < gate.deadline_ns + counters.extension_ns;
+            if is_open {
+                let extended = counters.extension_ns + u64::from(gate.trap_ns);
+                counters.extension_ns = extended.min(gate.max_extension_ns);
+            }
+        });
         is_open
     }
 }

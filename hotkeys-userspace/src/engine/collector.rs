@@ -16,6 +16,7 @@ use crate::{
     rank::tally::Readings,
     sampling::{
         batch::{Batch, Item},
+        trap::TrapCost,
         wire::WireSampler,
     },
     server::commands::CommandTable,
@@ -32,6 +33,7 @@ pub struct Collector {
     ledger: Ledger,
     /// Present while the probes come and go.
     batch: Option<Batch>,
+    pub trap_cost: TrapCost,
     wire: WireSampler,
     /// The count of commands when the counters were last read.
     counted_at: u64,
@@ -59,6 +61,7 @@ impl Collector {
         Ok(Self {
             ledger: Ledger::default(),
             batch: None,
+            trap_cost: TrapCost::new(attachment.calibration.call_cost),
             wire: WireSampler::default(),
             counted_at: 0,
             counters: attachment.probes.counters()?,
@@ -77,6 +80,11 @@ impl Collector {
     /// As of the last reading.
     pub fn has_open_frames(&self) -> bool {
         self.counters.open_frames > 0
+    }
+
+    /// As of the last reading.
+    pub fn window_extension(&self) -> Duration {
+        Duration::from_nanos(self.counters.extension_ns)
     }
 
     /// Every command so far has had its own record; samples must stand for the next ones.
@@ -128,7 +136,7 @@ impl Collector {
         let now = ends.attachment.probes.counters()?;
         let before = std::mem::replace(&mut self.counters, now);
         let traps = now.traps - before.traps;
-        let time = ends.attachment.calibration.call_cost.mul_f64(traps as f64)
+        let time = self.trap_cost.for_budget().mul_f64(traps as f64)
             + Duration::from_nanos(now.wide_ns - before.wide_ns);
         let lost = Cost {
             calls: now.lost_commands - before.lost_commands,

@@ -22,7 +22,7 @@ use tokio::sync::oneshot;
 pub use self::core::Engine;
 use self::link::{Link, Refresh};
 use crate::{
-    probe::{Avoid, kernel},
+    probe::{self, Avoid, kernel},
     rank::family::Pattern,
     report::Report,
     server::{
@@ -73,6 +73,9 @@ pub fn start(settings: Settings, wait: Duration) -> Result<(Running, Result<()>)
 
     let mut engine = Engine::new(&settings, refreshes);
     spawn("engine", move || {
+        if let Err(error) = probe::request_punctual_wakeups() {
+            log::debug!("windows may overrun on a busy host: {error}");
+        }
         loop {
             match inbox.recv_timeout(engine.tick()) {
                 Ok(job) => job(&mut engine),

@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use hotkeys_ebpf::abi::Gate;
 
 use super::{
     attachment::Attachment,
@@ -12,7 +11,10 @@ use super::{
 };
 use crate::{
     rank::tally::Readings,
-    sampling::pacer::{Pacer, Plan},
+    sampling::{
+        pacer::{Pacer, Plan},
+        trap::Pace,
+    },
 };
 
 /// How often the ring is emptied, and the budget checked, while the probes stay armed.
@@ -20,11 +22,12 @@ const TICK: Duration = Duration::from_millis(5);
 /// The span over which rates are judged.
 const RATE_SPAN: Duration = Duration::from_millis(100);
 const FAST_WINDOW: Duration = Duration::from_micros(500);
+const SHORTEST_SLEEP: Duration = Duration::from_micros(60);
 const SLOW_WINDOW: Duration = Duration::from_millis(20);
 /// What the server pays for having its code patched and restored: TLB flushes and cold caches.
 const PATCHING_COST: Duration = Duration::from_micros(30);
-/// The part of a probed `PING`'s time that is the probes', not the command's.
-const TRAP_SHARE: f64 = 0.8;
+/// How long before a window the server's unprobed pace is taken from.
+const LEAD: Duration = Duration::from_millis(3);
 
 #[derive(Clone, Copy)]
 enum Phase {
@@ -52,6 +55,10 @@ pub struct Tracker {
     spending: Spending,
     /// The cost of probing one command of the current traffic.
     command_cost: Duration,
+    /// The server's count of commands shortly before the next window, and when it was read.
+    lead_in: Option<(u64, Instant)>,
+    /// The pace from then until the window.
+    unprobed: Option<Pace>,
     span_began: Instant,
     span_spent: Duration,
     span_commands: u64,
@@ -73,6 +80,8 @@ impl Tracker {
             phase: Phase::Armed { since: now },
             spending: Spending::default(),
             command_cost: attachment.calibration.call_cost,
+            lead_in: None,
+            unprobed: None,
             span_began: now,
             span_spent: Duration::ZERO,
             span_commands: 0,
@@ -117,12 +126,7 @@ impl Tracker {
         let now = Instant::now();
         match self.phase {
             Phase::Armed { since } => self.tick_armed(now - since, ends),
-            Phase::Resting { until, .. } if now < until => {
-                self.judge_span(ends)?;
-                let is_resting = matches!(self.phase, Phase::Resting { .. });
-                let left = until.saturating_duration_since(Instant::now());
-                Ok(if is_resting { left.min(RATE_SPAN) } else { TICK })
-            }
+            Phase::Resting { until, .. } if now < until => self.tick_resting(until, ends),
             Phase::Resting { next, .. } => self.open_window(next, ends),
             Phase::Window { opened, plan, closed } => self.tick_window(opened, plan, closed, ends),
         }
@@ -214,13 +218,31 @@ impl Tracker {
         self.configure(ends.attachment)
     }
 
+    fn tick_resting(&mut self, until: Instant, ends: &mut Ends<'_>) -> Result<Duration> {
+        self.judge_span(ends)?;
+        if !matches!(self.phase, Phase::Resting { .. }) {
+            return Ok(TICK);
+        }
+        let left = until.saturating_duration_since(Instant::now());
+        if left > LEAD {
+            return Ok((left - LEAD).min(RATE_SPAN));
+        }
+        if self.lead_in.is_none() {
+            self.lead_in = Some((self.collector.count_processed(ends.attachment), Instant::now()));
+        }
+        Ok(left)
+    }
+
     fn open_window(&mut self, plan: Plan, ends: &mut Ends<'_>) -> Result<Duration> {
         self.collector.drain(ends);
         self.collector.begin_window(plan.weight);
         let attachment = &mut *ends.attachment;
+        self.unprobed = self.lead_in.take().map(|(before, since)| Pace {
+            commands: self.collector.count_processed(attachment) - before,
+            elapsed: since.elapsed(),
+        });
         attachment.probes.arm()?;
-        let trap_cost = attachment.calibration.call_cost.mul_f64(TRAP_SHARE);
-        attachment.probes.open_window(plan.length, trap_cost)?;
+        attachment.probes.open_window(plan.length, self.collector.trap_cost.delay())?;
         self.phase = Phase::Window { opened: Instant::now(), plan: Some(plan), closed: false };
         Ok(plan.length)
     }
@@ -234,11 +256,14 @@ impl Tracker {
     ) -> Result<Duration> {
         if !closed {
             self.book(ends)?;
-            if let Some(left) = plan.and_then(|plan| self.time_left(&plan, opened, ends.attachment))
-            {
+            if let Some(left) = plan.and_then(|plan| self.time_left(&plan, opened)) {
                 return Ok(left);
             }
             ends.attachment.probes.close_gate()?;
+            if let Some(before) = self.unprobed.take() {
+                let inside = Pace { commands: self.spending.traps, elapsed: opened.elapsed() };
+                self.collector.trap_cost.observe(before, inside);
+            }
             if plan.is_none() {
                 self.collector.stop_counting_each(ends.attachment);
             }
@@ -252,18 +277,18 @@ impl Tracker {
             }
         }
         self.collector.drain(ends);
-        Ok((opened.elapsed() / 8).clamp(FAST_WINDOW / 8, TICK))
+        Ok((opened.elapsed() / 8).clamp(SHORTEST_SLEEP, TICK))
     }
 
-    /// Follows the probe's own reckoning, in which each trap puts the deadline off.
-    fn time_left(&self, plan: &Plan, opened: Instant, attachment: &Attachment) -> Option<Duration> {
-        let extension =
-            attachment.calibration.call_cost.mul_f64(TRAP_SHARE * self.spending.traps as f64);
-        let extension = extension.min(plan.length * Gate::MAX_EXTENSION);
-        let elapsed = opened.elapsed();
-        let left = (plan.length + extension).checked_sub(elapsed)?;
-        // More traps will come meanwhile, at about the rate so far.
-        Some(left.div_f64(1.0 - extension.div_duration_f64(elapsed).min(0.75)))
+    /// The least that the window will last, as more traps may put its end off.
+    fn time_left(&self, plan: &Plan, opened: Instant) -> Option<Duration> {
+        // Without a trap in this window, the extension is still the last one's.
+        let extension = if self.spending.traps > 0 {
+            self.collector.window_extension()
+        } else {
+            Duration::ZERO
+        };
+        Some((plan.length + extension).checked_sub(opened.elapsed())?.max(SHORTEST_SLEEP))
     }
 
     fn rest(
@@ -276,8 +301,15 @@ impl Tracker {
         let armed = opened.elapsed();
         self.book(ends)?;
         self.collector.drain(ends);
+        let traps = self.spending.traps;
         let spent = self.take_spending();
         if let Some(plan) = plan {
+            log::debug!(
+                "window of {:?}: armed {armed:?}, {traps} traps of {:?}, weight {:.0}",
+                plan.length,
+                self.collector.trap_cost.delay(),
+                plan.weight
+            );
             self.span_spent += PATCHING_COST;
             ends.audience.note(&Readings { probe_time: PATCHING_COST, ..Readings::default() });
             self.pacer.window_ended(&plan, armed, spent + PATCHING_COST);

@@ -29,6 +29,7 @@ use rustix::{
     time::{ClockId, clock_gettime},
 };
 
+pub use self::sys::request_punctual_wakeups;
 use self::{
     binary::{Binary, Site},
     breakpoints::{Breakpoints, Plan},
@@ -42,6 +43,9 @@ use crate::{
 
 /// Built from `hotkeys-ebpf` by `cargo xtask build-ebpf`.
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/hotkeys.o");
+
+/// Traps may extend a window by this many times its length.
+const MAX_EXTENSION: u32 = 8;
 
 /// Mechanisms that the operator has ruled out.
 #[derive(Clone, Copy, Debug, Default)]
@@ -171,13 +175,17 @@ impl Probes {
             arming: self.armings,
             trap_ns: trap_cost.as_nanos() as u32,
             deadline_ns: (now + length).as_nanos() as u64,
-            max_extension_ns: (length * Gate::MAX_EXTENSION).as_nanos() as u64,
+            max_extension_ns: (length * MAX_EXTENSION).as_nanos() as u64,
         })
     }
 
     /// Commands that have begun are still measured to their end.
     pub fn close_gate(&mut self) -> Result<()> {
-        self.maps.set_gate(Gate { arming: self.armings, deadline_ns: 1, ..Gate::zeroed() })
+        self.maps.set_gate(Gate {
+            arming: self.armings,
+            deadline_ns: Gate::CLOSED,
+            ..Gate::zeroed()
+        })
     }
 
     /// Takes the breakpoints out, whatever else fails.

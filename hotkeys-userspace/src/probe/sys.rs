@@ -1,4 +1,4 @@
-//! The two system calls that no safe crate makes for us.
+//! The system calls that no safe crate makes for us.
 
 #![expect(unsafe_code, reason = "this is the daemon's one module of raw system calls")]
 
@@ -34,6 +34,28 @@ pub fn open_trace_event(event_id: u64, pid: i32) -> io::Result<OwnedFd> {
 pub fn attach_program(event: &OwnedFd, program: BorrowedFd<'_>) -> io::Result<()> {
     // SAFETY: the request takes an integer and touches no memory of ours.
     match unsafe { ioctls::SET_BPF(event.as_raw_fd(), program.as_raw_fd() as u32) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Asks the scheduler to wake the calling thread on time, which shortens every window's overrun. A
+/// short time slice gives it no more CPU than before. Kernels before 6.12 ignore the request.
+pub fn request_punctual_wakeups() -> io::Result<()> {
+    const SHORTEST_SLICE_NS: u64 = 100_000;
+    rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(5000))?;
+    let attributes = libc::sched_attr {
+        size: size_of::<libc::sched_attr>() as u32,
+        sched_policy: libc::SCHED_OTHER as u32,
+        sched_flags: 0,
+        sched_nice: rustix::process::getpriority_process(None)?,
+        sched_priority: 0,
+        sched_runtime: SHORTEST_SLICE_NS,
+        sched_deadline: 0,
+        sched_period: 0,
+    };
+    // SAFETY: `attributes` is valid for the call, and says how large it is.
+    match unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) } {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }

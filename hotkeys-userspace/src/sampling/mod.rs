@@ -2,6 +2,7 @@
 
 pub mod batch;
 pub mod pacer;
+pub mod trap;
 pub mod wire;
 
 /// Reads a percentage of one core, such as `5` or `2.5%`, as a share.
