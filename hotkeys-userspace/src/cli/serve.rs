@@ -24,7 +24,7 @@ const STARTUP_PATIENCE: Duration = Duration::from_secs(5);
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to answer HOTKEYS [default: 127.0.0.1:6479, unless --unix-socket is given]
-    #[arg(long, value_name = "ADDR:PORT")]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_address)]
     listen: Option<SocketAddr>,
     /// Answer on this unix socket
     #[arg(long, value_name = "PATH")]
@@ -44,7 +44,7 @@ pub struct Args {
     #[arg(long, value_name = "PERCENT", value_parser = parse_budget)]
     max_overhead: Option<f64>,
     /// Track all the time, and serve Prometheus metrics here
-    #[arg(long, value_name = "ADDR:PORT")]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_address)]
     metrics_listen: Option<SocketAddr>,
     /// The span that the metrics describe
     #[arg(long, value_name = "SECONDS", default_value_t = 15, requires = "metrics_listen")]
@@ -56,6 +56,14 @@ pub struct Args {
     metrics_count: u8,
     #[command(flatten)]
     target: target::Args,
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let numeric =
+        text.strip_prefix("localhost:").map_or(text.into(), |port| format!("127.0.0.1:{port}"));
+    numeric.parse().map_err(|_| {
+        "expected an IP address and a port, such as 127.0.0.1:6479 or [::1]:6479".into()
+    })
 }
 
 fn parse_mode(text: &str) -> Result<u32, String> {

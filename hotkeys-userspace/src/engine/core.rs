@@ -39,6 +39,8 @@ pub struct Engine {
     pub(super) budget: Option<f64>,
     /// Why the server is not attached, or not answering.
     pub(super) problem: Option<String>,
+    /// Why tracking last failed, until it starts again.
+    pub(super) failure: Option<String>,
     /// Tracking was costly at some time in this session.
     pub(super) warned: bool,
     table: CommandTable,
@@ -57,6 +59,7 @@ impl Engine {
             description: Description::default(),
             budget: settings.budget,
             problem: Some("it has not answered yet".into()),
+            failure: None,
             warned: false,
             table: CommandTable::default(),
             patterns: settings.patterns.clone(),
@@ -91,7 +94,11 @@ impl Engine {
     }
 
     fn not_attached(&self) -> String {
-        format!("not attached: {}", self.problem.as_deref().unwrap_or("the server has exited"))
+        format!("not attached: {}", self.trouble().unwrap_or("the server has exited"))
+    }
+
+    pub(super) fn trouble(&self) -> Option<&str> {
+        self.problem.as_deref().or(self.failure.as_deref())
     }
 
     /// Returns whether a session was active.
@@ -169,7 +176,7 @@ impl Engine {
         description: Description,
         table: CommandTable,
     ) {
-        (self.attachment, self.problem) = (Some(attachment), None);
+        (self.attachment, self.problem, self.failure) = (Some(attachment), None, None);
         (self.description, self.table) = (description, table);
         self.resume();
     }
@@ -274,7 +281,9 @@ impl Engine {
             tracker.stop(&mut ends)?;
         }
         match demand {
-            Some(demand) => self.tracker = Some(Tracker::start(demand, &mut ends)?),
+            Some(demand) => {
+                (self.tracker, self.failure) = (Some(Tracker::start(demand, &mut ends)?), None)
+            }
             None => ends.attachment.probes.unwatch_sockets(),
         }
         Ok(())
@@ -302,10 +311,10 @@ impl Engine {
         if let Some(session) = self.audience.active_session() {
             session.stop(if is_alive { StopReason::ProbeFailed } else { StopReason::ServerExited });
         }
-        let problem = format!("{error:#}");
-        if is_alive && self.problem.as_ref() != Some(&problem) {
-            log::error!("tracking has stopped: {problem}");
+        let failure = format!("{error:#}");
+        if is_alive && self.failure.as_ref() != Some(&failure) {
+            log::error!("tracking has stopped: {failure}");
         }
-        self.problem = Some(problem);
+        self.failure = Some(failure);
     }
 }

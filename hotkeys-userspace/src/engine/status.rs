@@ -30,7 +30,7 @@ impl Engine {
             field("observed_server", &self.description.product),
             field("observed_address", &self.description.address),
             field("observed_replicas", self.attachment.as_ref().map_or(0, |a| a.facts.replicas)),
-            field("observed_problem", self.problem.as_deref().unwrap_or_default()),
+            field("observed_problem", self.trouble().unwrap_or_default()),
         ]
     }
 

@@ -24,4 +24,5 @@ pub fn all(build: Build) {
 
     assert_keys(rig, "sample.declared other declared touched", &["declared"]);
     assert_keys(rig, "sample.undeclared other touched", &["touched"]);
+    assert_keys(rig, "sample.threaded later", &["later"]);
 }
