@@ -116,7 +116,10 @@ fn build_ram_disk(
         mount -t devtmpfs dev /dev; mount -t proc proc /proc; mount -t sysfs sys /sys
         ip link set lo up
         echo; uname -sr
-        HOTKEYS_BINARY=/hotkeys HOTKEYS_FIXTURES=/fixtures /suite --color never {filters} && echo '{PASSED}'
+        /fixtures/redis-debian/redis-server --port 7000 --save '' >/dev/null & sleep 3
+        export HOTKEYS_BINARY=/hotkeys HOTKEYS_FIXTURES=/fixtures
+        HOTKEYS_LOG=hotkeys=debug /hotkeys doctor --pid $! && kill $! &&
+            /suite --color never --nocapture {filters} && echo '{PASSED}'
         poweroff -f\n"
     ))?;
     cmd!(shell, "chmod +x {init}").quiet().run()?;

@@ -38,8 +38,8 @@ pub struct Record {
     pub reserved: u32,
 }
 
-/// A client's address.
-#[repr(C)]
+/// A client's address. Aligned, or the probe would copy it a byte at a time.
+#[repr(C, align(4))]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 pub struct Peer {
     /// One of [`family`], or 0 if unknown.

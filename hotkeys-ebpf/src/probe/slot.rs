@@ -5,6 +5,7 @@ use core::cell::Cell;
 use super::{
     arguments::Argument,
     maps::{self, AGAIN, DONE, STATE, repeat},
+    memory::opaque,
     output::FIRST_NAME,
 };
 use crate::abi::{MAX_KEY_LEN, SLOT_COUNT};
@@ -58,7 +59,7 @@ extern "C" fn hash_byte() -> u32 {
     };
     let byte = STATE.output.buffer.get::<u8>(FIRST_NAME + cursor);
     let extend = |crc: &Cell<u16>| {
-        let index = (crc.get() >> 8) as u8 ^ byte;
+        let index = opaque(u64::from(crc.get() >> 8) ^ u64::from(byte)) as u8;
         crc.set(crc.get() << 8 ^ config.crc_table[usize::from(index)]);
     };
     extend(&state.key_crc);
