@@ -46,6 +46,7 @@ fn killing_the_daemon_at_any_moment_leaves_the_server_as_it_was() {
 #[test]
 fn the_next_start_clears_what_a_killed_daemon_left_and_nothing_else() {
     let mut survivor = Rig::start(Build::DEBIAN);
+    let survivors = definitions_of(survivor.daemon.child.pid());
     let server = Server::start(Build::DEBIAN, "");
     let mut killed = Daemon::start(&server, "");
     assert!(definitions_of(killed.child.pid()) > 0);
@@ -53,7 +54,7 @@ fn the_next_start_clears_what_a_killed_daemon_left_and_nothing_else() {
 
     let _next = Daemon::start(&server, "");
     assert_eq!(definitions_of(killed.child.pid()), 0);
-    assert!(definitions_of(survivor.daemon.child.pid()) > 0);
+    assert_eq!(definitions_of(survivor.daemon.child.pid()), survivors);
     survivor.track(|client| client.run("GET no")).1.assert_net(&[("no", 26)]);
 }
 

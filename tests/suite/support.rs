@@ -67,7 +67,7 @@ pub fn with_tracefs(script: &str) -> Command {
     let script = format!(
         "mountpoint -q /sys/kernel/tracing || mount -t tracefs none /sys/kernel/tracing; {script}"
     );
-    command.args(["--mount", "sh", "-c", &script]);
+    command.args(["-m", "sh", "-c", &script]);
     command
 }
 

@@ -14,13 +14,14 @@ use xshell::cmd;
 use crate::{fixtures::unpack_package, host::Host};
 
 /// The tests that need no more than the two builds below.
-const CORE: [&str; 6] = [
+const CORE: [&str; 7] = [
     "sessions::",
     "accounting::",
     "commands::debian::",
-    "commands::redis_8_2_stripped::",
+    "commands::redis_8_2_stripped::plain",
     "sampling::",
     "detail::",
+    "harmless::the_next_start",
 ];
 const BUILDS: [Build; 2] = [Build::DEBIAN, Build::REDIS_8_2.stripped()];
 const PASSED: &str = "the suite passed in the guest";
@@ -44,7 +45,7 @@ pub fn run(
         "qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 4G -nic none -nographic -no-reboot"
     )
     .args([Path::new("-kernel"), &kernel, Path::new("-initrd"), &disk])
-    .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off"]);
+    .args(["-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off"]);
     let mut guest = Command::from(qemu).stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let mut passed = false;
     for line in BufReader::new(guest.stdout.take().context("no console")?).split(b'\n') {
@@ -109,8 +110,10 @@ fn build_ram_disk(
         cmd!(shell, "install -D {from} {to}").quiet().run()?;
     }
     let init = tree.join("init");
-    shell.write_file(&init, format!(
-        "#!/bin/busybox sh
+    shell.write_file(
+        &init,
+        format!(
+            "#!/bin/busybox sh
         /bin/busybox --install -s /bin
         mkdir -p /dev /proc /sys /tmp
         mount -t devtmpfs dev /dev; mount -t proc proc /proc; mount -t sysfs sys /sys
@@ -121,7 +124,8 @@ fn build_ram_disk(
         HOTKEYS_LOG=hotkeys=debug /hotkeys doctor --pid $! && kill $! &&
             /suite --color never --nocapture {filters} && echo '{PASSED}'
         poweroff -f\n"
-    ))?;
+        ),
+    )?;
     cmd!(shell, "chmod +x {init}").quiet().run()?;
 
     let disk = scratch.join("initrd");

@@ -20,11 +20,7 @@ use crate::{
     report::{MAX_ROWS, Report},
     sampling::parse_budget,
     secret::Secret,
-    terminal::{
-        self,
-        fleet::{Address, Fleet},
-        table,
-    },
+    terminal::{self, fleet::Fleet, remote::Address, table},
 };
 
 #[derive(clap::Args)]

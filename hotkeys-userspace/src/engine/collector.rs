@@ -98,14 +98,21 @@ impl Collector {
         self.counted_at = self.processed;
     }
 
-    /// Gives the socket hooks their turn, or ends it. The counters must have just been read.
-    pub fn next_span(&mut self, probes: &mut Probes) -> Result<()> {
-        self.wire.next_span();
-        if self.wire.is_hooked() {
-            return probes.watch_sockets();
+    /// Gives the socket hooks their turn, or ends it. Reads the counters in between.
+    pub fn next_span(&mut self, ends: &mut Ends<'_>) -> Result<Spending> {
+        // Attaching takes a while, and the span must not begin until it is done.
+        if self.wire.is_turn_next() {
+            ends.attachment.probes.watch_sockets()?;
         }
-        probes.unwatch_sockets();
-        Ok(())
+        let spending = self.read_counters(ends)?;
+        // Any other kind of hook is too slow to attach and detach that often.
+        if ends.attachment.probes.mechanisms.wire_hook == "tracepoint" {
+            self.wire.next_span();
+        }
+        if !self.wire.is_hooked() {
+            ends.attachment.probes.unwatch_sockets();
+        }
+        Ok(spending)
     }
 
     pub fn begin_window(&mut self, weight: f64) {

@@ -178,11 +178,10 @@ impl Tracker {
             let total = self.collector.count_processed(ends.attachment);
             let commands = total - std::mem::replace(&mut self.span_commands, total);
             let demand = self.command_cost.div_duration_f64(elapsed) * commands as f64;
-            self.book(ends)?;
             if self.pacer.can_rearm(elapsed, demand) {
                 return self.stay_armed(ends);
             }
-            self.collector.next_span(&mut ends.attachment.probes)?;
+            self.span_spent += self.collector.next_span(ends)?.time;
         }
         Ok(())
     }
@@ -190,6 +189,7 @@ impl Tracker {
     fn stay_armed(&mut self, ends: &mut Ends<'_>) -> Result<()> {
         ends.attachment.probes.watch_sockets()?;
         ends.attachment.probes.arm()?;
+        self.book(ends)?;
         self.collector.drain(ends);
         self.collector.end_windows(ends);
         self.configure(ends.attachment)?;

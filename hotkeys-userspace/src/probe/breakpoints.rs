@@ -17,11 +17,11 @@ use aya::{
 
 use super::{program, sys, tracefs::Group};
 
-/// File offsets to probe.
-pub struct Plan {
-    pub instructions: Vec<u64>,
-    /// The function whose return to see with a uretprobe.
-    pub return_of: Option<u64>,
+#[derive(Clone, Copy)]
+pub struct Probe {
+    pub file_offset: u64,
+    /// It fires when the function that begins here returns.
+    pub on_return: bool,
 }
 
 pub enum Breakpoints {
@@ -30,17 +30,17 @@ pub enum Breakpoints {
     /// this one. Fields drop in order, and each must go before the next can.
     Fast { armed: Vec<OwnedFd>, _anchors: Vec<OwnedFd>, event_ids: Vec<u64>, _group: Group },
     /// Needs no tracefs, but disarming takes about 100 ms a probe.
-    Slow { armed: Vec<UProbeLink>, plan: Plan, binary: File },
+    Slow { armed: Vec<UProbeLink>, plan: Vec<Probe>, binary: File },
 }
 
 impl Breakpoints {
-    pub fn fast(ebpf: &mut Ebpf, binary: &File, plan: &Plan) -> Result<Self> {
+    pub fn fast(ebpf: &mut Ebpf, binary: &File, plan: &[Probe]) -> Result<Self> {
         let mut group = Group::new()?;
         let _lock = group.sweep()?;
-        let mut event_ids = vec![group.define("sites", 'p', binary, &plan.instructions)?];
-        if let Some(function) = plan.return_of {
-            event_ids.push(group.define("return", 'r', binary, &[function])?);
-        }
+        let define = |probe: &Probe| {
+            group.define(if probe.on_return { 'r' } else { 'p' }, binary, probe.file_offset)
+        };
+        let event_ids: Vec<u64> = plan.iter().map(define).collect::<Result<_>>()?;
         let program = program::<UProbe>(ebpf, "on_trap")?.fd()?;
         let anchor = |&id: &u64| {
             let anchor = sys::open_trace_event(id, rustix::process::getpid().as_raw_pid())?;
@@ -51,8 +51,8 @@ impl Breakpoints {
         Ok(Self::Fast { armed: Vec::new(), _anchors, event_ids, _group: group })
     }
 
-    pub fn slow(ebpf: &mut Ebpf, binary: File, plan: Plan) -> Result<Self> {
-        if plan.return_of.is_some() {
+    pub fn slow(ebpf: &mut Ebpf, binary: File, plan: Vec<Probe>) -> Result<Self> {
+        if plan.iter().any(|probe| probe.on_return) {
             program::<UProbe>(ebpf, "on_return")?.load()?;
         }
         Ok(Self::Slow { armed: Vec::new(), plan, binary })
@@ -69,7 +69,7 @@ impl Breakpoints {
         }
     }
 
-    /// Arms all the probes or none.
+    /// Arms all the probes, in the plan's order, or none. Disarming goes the other way.
     pub fn arm(&mut self, ebpf: &mut Ebpf, pid: i32) -> Result<()> {
         match self {
             Self::Fast { armed, event_ids, .. } => {
@@ -79,11 +79,13 @@ impl Breakpoints {
             Self::Slow { armed, plan, binary } => {
                 let path = format!("/proc/self/fd/{}", binary.as_raw_fd());
                 let pid = NonZeroU32::try_from(pid.unsigned_abs())?;
-                let probes = (plan.instructions.iter().map(|&offset| ("on_trap", offset)))
-                    .chain(plan.return_of.map(|offset| ("on_return", offset)));
-                let links = probes.map(|(name, offset)| {
-                    let program = program::<UProbe>(ebpf, name)?;
-                    let link = program.attach(offset, &path, UProbeScope::OneProcess(pid))?;
+                let links = plan.iter().map(|probe| {
+                    let program = program::<UProbe>(
+                        ebpf,
+                        if probe.on_return { "on_return" } else { "on_trap" },
+                    )?;
+                    let link =
+                        program.attach(probe.file_offset, &path, UProbeScope::OneProcess(pid))?;
                     Ok(program.take_link(link)?)
                 });
                 *armed = links.collect::<Result<_>>()?;
@@ -94,8 +96,8 @@ impl Breakpoints {
 
     pub fn disarm(&mut self) {
         match self {
-            Self::Fast { armed, .. } => armed.clear(),
-            Self::Slow { armed, .. } => armed.clear(),
+            Self::Fast { armed, .. } => armed.drain(..).rev().for_each(drop),
+            Self::Slow { armed, .. } => armed.drain(..).rev().for_each(drop),
         }
     }
 }

@@ -32,7 +32,7 @@ use rustix::{
 pub use self::sys::request_punctual_wakeups;
 use self::{
     binary::{Binary, Site},
-    breakpoints::{Breakpoints, Plan},
+    breakpoints::{Breakpoints, Probe},
     maps::Maps,
     wire::WireHooks,
 };
@@ -212,18 +212,20 @@ impl Probes {
     }
 }
 
-fn plan(binary: &Binary, uretprobe: bool) -> Result<Plan> {
-    let mut sites: Vec<&Site> = vec![&binary.call, &binary.unblock, &binary.unblock_stats];
-    if !uretprobe {
-        sites.extend(binary.returns.as_ref().context(
+/// The probes that every command hits come last, so that they are in for the shortest time.
+fn plan(binary: &Binary, uretprobe: bool) -> Result<Vec<Probe>> {
+    let at = |site: &Site| Probe { file_offset: site.file_offset, on_return: false };
+    let exits = if uretprobe {
+        vec![Probe { on_return: true, ..at(&binary.call) }]
+    } else {
+        let sites = binary.returns.as_ref().context(
             "this build has a return from call() that only a uretprobe can see, and none is \
              allowed here; use Linux 6.14 or later, without --no-uretprobe",
-        )?);
-    }
-    Ok(Plan {
-        instructions: sites.iter().map(|site| site.file_offset).collect(),
-        return_of: uretprobe.then_some(binary.call.file_offset),
-    })
+        )?;
+        sites.iter().map(at).collect()
+    };
+    Ok([vec![at(&binary.unblock), at(&binary.unblock_stats)], exits, vec![at(&binary.call)]]
+        .concat())
 }
 
 fn describe(process: &Process, image: &Image) -> Result<Server> {

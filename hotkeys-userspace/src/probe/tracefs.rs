@@ -18,7 +18,7 @@ const GROUP_PREFIX: &str = "hotkeys_";
 pub struct Group {
     root: OwnedFd,
     name: String,
-    events: Vec<&'static str>,
+    events: Vec<String>,
 }
 
 impl Group {
@@ -53,20 +53,18 @@ impl Group {
         Ok(lock)
     }
 
-    /// Defines one event with a probe of `kind` (`p` or `r`) at each offset, and returns its id.
-    pub fn define(
-        &mut self,
-        event: &'static str,
-        kind: char,
-        binary: &File,
-        offsets: &[u64],
-    ) -> Result<u64> {
-        self.events.push(event);
-        for offset in offsets {
-            let (group, fd) = (&self.name, binary.as_raw_fd());
-            self.command(&format!("{kind}:{group}/{event} /proc/self/fd/{fd}:{offset:#x}\n"))
-                .context("tracefs refused the uprobe")?;
-        }
+    /// Defines an event for one probe of `kind`, `p` or `r`, and returns its id.
+    ///
+    /// An event could hold several probes, but some kernels let those be deleted while in use, by
+    /// [`Self::sweep`] or anybody else, and then crash in the probed process.
+    pub fn define(&mut self, kind: char, binary: &File, offset: u64) -> Result<u64> {
+        let (group, event) = (&self.name, format!("site{}", self.events.len()));
+        self.command(&format!(
+            "{kind}:{group}/{event} /proc/self/fd/{}:{offset:#x}\n",
+            binary.as_raw_fd()
+        ))
+        .context("tracefs refused the uprobe")?;
+        self.events.push(event.clone());
         let id = self.open(&format!("events/{}/{event}/id", self.name), OFlags::RDONLY)?;
         Ok(io::read_to_string(id)?.trim().parse()?)
     }

@@ -73,9 +73,14 @@ impl WireHooks {
                 }
             }
             Self::Functions(links) => {
-                for &(name, _) in &FUNCTIONS[links.len()..] {
+                for &(name, function) in &FUNCTIONS[links.len()..] {
                     let program = program::<FExit>(ebpf, name)?;
-                    let link = program.attach()?;
+                    let link = program.attach().or_else(|_| {
+                        // Before Linux 5.13 such a program attaches only once.
+                        program.unload()?;
+                        program.load(function, &Btf::from_sys_fs()?)?;
+                        anyhow::Ok(program.attach()?)
+                    })?;
                     links.push(program.take_link(link)?);
                 }
             }

@@ -16,6 +16,10 @@ impl WireSampler {
         self.span == 0
     }
 
+    pub fn is_turn_next(&self) -> bool {
+        self.span == SPANS_PER_TURN - 1
+    }
+
     /// Takes what was counted while the server ran `commands`, and returns the bytes to report.
     pub fn account(&mut self, counted: [u64; 2], commands: u64) -> [u64; 2] {
         if !self.is_hooked() {

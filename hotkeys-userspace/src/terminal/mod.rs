@@ -2,5 +2,6 @@
 
 pub mod fleet;
 mod format;
+pub mod remote;
 pub mod table;
 pub mod top;
