@@ -160,7 +160,13 @@ impl Probes {
             self.breakpoints.disarm();
             anyhow::bail!("the server has exited");
         }
-        armed.context("cannot attach the uprobes; run `hotkeys doctor` for the cure")
+        armed.map_err(|error| {
+            anyhow!(
+                "cannot attach the uprobes ({}); it takes a kernel with CONFIG_UPROBE_EVENTS, and \
+                 CAP_SYS_ADMIN if tracefs is not mounted or kernel.perf_event_paranoid is above 2",
+                error.root_cause()
+            )
+        })
     }
 
     /// Measures every command from now on.
