@@ -115,9 +115,9 @@ fn unix_socket_only() {
 
 #[test]
 fn in_namespaces_of_its_own_as_in_a_container() {
-    for options in ["", "--port 0 --unixsocket /mnt/server.sock"] {
-        // Its binary and its socket exist only in its own mount namespace.
-        let script = r#"ip link set lo up; mount -t tmpfs none /mnt; cp "$0" /mnt/redis-server; exec /mnt/redis-server "$@""#;
+    for options in ["", "--port 0 --unixsocket /mnt/link/server.sock"] {
+        // Its binary and its socket exist only in its own mount namespace, the socket behind a link.
+        let script = r#"ip link set lo up; mount -t tmpfs none /mnt; ln -s /mnt /mnt/link; cp "$0" /mnt/redis-server; exec /mnt/redis-server "$@""#;
         let mut wrapper = words("unshare --mount --net --pid --fork --kill-child sh -c");
         wrapper.push(script.into());
         let server = Launch { wrapper, ..Launch::of(Build::DEBIAN, options) }.start();

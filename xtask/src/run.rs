@@ -4,13 +4,18 @@ use std::{
     fs,
     path::Path,
     process::Command,
-    sync::{Arc, atomic::AtomicBool},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+        mpsc,
+    },
     thread,
     time::Duration,
 };
 
 use anyhow::{Result, ensure};
 use hotkeys_tests::{Build, Client, Server, encode, load::Zipf};
+use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::{fixtures, host::Host};
@@ -30,7 +35,7 @@ pub fn run(host: &Host, arguments: &[String]) -> Result<()> {
         .then(|| start_demo(host, &arguments))
         .transpose()?;
     arguments
-        .extend(demo.iter().flat_map(|server| ["--pid".into(), server.child.pid().to_string()]));
+        .extend(demo.iter().flat_map(|demo| ["--pid".into(), demo.server.child.pid().to_string()]));
 
     let stopping = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
@@ -42,12 +47,9 @@ pub fn run(host: &Host, arguments: &[String]) -> Result<()> {
         if let Some(status) = daemon.try_wait()? {
             break status;
         }
-        if stopping.swap(false, std::sync::atomic::Ordering::Relaxed) {
+        if stopping.swap(false, Ordering::Relaxed) {
             // It may have had the terminal's signal already, and be gone.
-            let _ = rustix::process::kill_process(
-                rustix::process::Pid::from_child(&daemon),
-                rustix::process::Signal::TERM,
-            );
+            let _ = kill_process(Pid::from_child(&daemon), Signal::TERM);
         }
         thread::sleep(Duration::from_millis(50));
     };
@@ -66,14 +68,31 @@ fn is_any_server_running() -> bool {
     fs::read_dir("/proc").into_iter().flatten().flatten().any(|entry| is_server(&entry.path()))
 }
 
-fn start_demo(host: &Host, arguments: &[String]) -> Result<Server> {
+struct Demo {
+    server: Server,
+    /// Dropping the sender ends the load.
+    load: Option<(mpsc::Sender<()>, thread::JoinHandle<()>)>,
+}
+
+impl Drop for Demo {
+    fn drop(&mut self) {
+        if let Some((keep_going, thread)) = self.load.take() {
+            drop(keep_going);
+            // If it failed, it has said why.
+            let _ = thread.join();
+        }
+    }
+}
+
+fn start_demo(host: &Host, arguments: &[String]) -> Result<Demo> {
     fixtures::debian_server(host)?;
     let mut launch = hotkeys_tests::Launch::of(Build::DEBIAN, "");
     // In a session of its own, so that Ctrl-C reaches the daemon first.
     launch.wrapper = vec!["setsid".into()];
     let server = launch.start();
     let clients = [server.client(), server.client()];
-    thread::spawn(move || demo_load(clients));
+    let (keep_going, told_to_stop) = mpsc::channel();
+    let thread = thread::spawn(move || demo_load(clients, &told_to_stop));
 
     eprintln!(
         "\nNo server is running, so a throwaway one was started on port {}, under a skewed demo load.",
@@ -89,12 +108,12 @@ fn start_demo(host: &Host, arguments: &[String]) -> Result<Server> {
         }
     }
     eprintln!();
-    Ok(server)
+    Ok(Demo { server, load: Some((keep_going, thread)) })
 }
 
 /// A few thousand commands a second, for a day at most: a popular page, a costly leaderboard, and
 /// many sessions that are only hot together.
-fn demo_load([mut web, mut worker]: [Client; 2]) {
+fn demo_load([mut web, mut worker]: [Client; 2], told_to_stop: &mpsc::Receiver<()>) {
     const ROUNDS: u32 = 24 * 3600 * 100;
     let mut random = fastrand::Rng::new();
     let products = Zipf::new(10_000, 0.99);
@@ -118,6 +137,10 @@ fn demo_load([mut web, mut worker]: [Client; 2]) {
         if round % 5 == 0 {
             worker.run("ZREVRANGE leaderboard 0 999 WITHSCORES");
         }
-        thread::sleep(Duration::from_millis(10));
+        if told_to_stop.recv_timeout(Duration::from_millis(10))
+            != Err(mpsc::RecvTimeoutError::Timeout)
+        {
+            return;
+        }
     }
 }

@@ -1,18 +1,16 @@
 //! The control connection. It never writes a key or changes a setting.
 
-use std::{collections::HashMap, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{collections::HashMap, net::SocketAddr, time::Duration};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
-use redis::{
-    Client, ClientTlsConfig, ConnectionAddr, FromRedisValue, IntoConnectionInfo,
-    RedisConnectionInfo, RedisError, TlsCertificates, Value,
-};
+use redis::{FromRedisValue, RedisError, Value};
 
 use super::{
     Unavailable,
     facts::Info,
     listeners::{self, Listener},
     process::Process,
+    route::Route,
 };
 use crate::{secret::Secret, text};
 
@@ -82,13 +80,14 @@ impl Control {
         access: &Access,
         patience: Duration,
     ) -> Result<Self> {
-        let client = client_for(process, listener, tls, access)?;
-        let greeted = client.get_connection_with_timeout(patience).and_then(|mut connection| {
-            connection.set_read_timeout(Some(patience))?;
-            connection.set_write_timeout(Some(patience))?;
-            connection.send_packed_command(&redis::cmd("PING").get_packed_command())?;
-            Ok((connection.recv_response()?, connection))
-        });
+        let route = Route::to(process, listener, tls, access)?;
+        let greeted =
+            route.client.get_connection_with_timeout(patience).and_then(|mut connection| {
+                connection.set_read_timeout(Some(patience))?;
+                connection.set_write_timeout(Some(patience))?;
+                connection.send_packed_command(&redis::cmd("PING").get_packed_command())?;
+                Ok((connection.recv_response()?, connection))
+            });
         match greeted {
             Ok((Value::ServerError(error), _)) if error.to_string().contains("max number") => {
                 bail!(Unavailable("it has reached maxclients".into()))
@@ -205,40 +204,6 @@ pub fn accept(command: &str, reply: Value) -> Result<Value> {
 fn unavailable(error: &RedisError) -> Error {
     let why = if error.is_timeout() { "it timed out".into() } else { error.to_string() };
     Unavailable(why).into()
-}
-
-fn client_for(
-    process: &Process,
-    listener: &Listener,
-    tls: bool,
-    access: &Access,
-) -> Result<Client> {
-    let address = match listener {
-        Listener::Unix(path) => {
-            // Through the process's own view of the file system, which a container has.
-            let base = if path.is_absolute() { "root" } else { "cwd" };
-            let base = PathBuf::from(format!("/proc/{}/{base}", process.pid()));
-            ConnectionAddr::Unix(base.join(path.strip_prefix("/").unwrap_or(path)))
-        }
-        Listener::Tcp(address) => {
-            process.join_network()?;
-            let (host, port) = (address.ip().to_string(), address.port());
-            if tls {
-                // The kernel says whose socket this is, which is more than a certificate could.
-                ConnectionAddr::TcpTls { host, port, insecure: true, tls_params: None }
-            } else {
-                ConnectionAddr::Tcp(host, port)
-            }
-        }
-    };
-    let settings = RedisConnectionInfo::default().set_skip_set_lib_name();
-    let info = address.into_connection_info()?.set_redis_settings(settings);
-    let Some((client_cert, client_key)) = access.tls_identity.clone().filter(|_| tls) else {
-        return Ok(Client::open(info)?);
-    };
-    let client_tls = Some(ClientTlsConfig { client_cert, client_key });
-    Client::build_with_tls(info, TlsCertificates { client_tls, root_cert: None })
-        .context("--server-cert and --server-key must be a PEM certificate and its key")
 }
 
 pub fn parse_client_info(line: &str) -> Option<OwnClient> {

@@ -6,6 +6,7 @@ pub mod facts;
 pub mod find;
 pub mod listeners;
 pub mod process;
+mod route;
 
 use std::fmt;
 

@@ -7,6 +7,7 @@ use std::{
         fd::{AsFd, OwnedFd},
         unix::fs::{FileExt, MetadataExt},
     },
+    path::Path,
     time::Duration,
 };
 
@@ -14,6 +15,7 @@ use anyhow::{Context, Result, anyhow};
 use procfs::ProcError;
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
+    fs::{Mode, OFlags, ResolveFlags, openat2},
     process::{Pid, PidfdFlags, pidfd_open},
     thread::{LinkNameSpaceType, move_into_link_name_space},
 };
@@ -86,6 +88,18 @@ impl Process {
     pub fn binary(&self) -> Result<File> {
         let pid = self.pid();
         self.proc.open_relative("exe").with_context(|| format!("cannot open pid {pid}'s binary"))
+    }
+
+    /// The file that the process means by `path`. In a container, an absolute symbolic link such as
+    /// `/var/run` must not lead out to the host's.
+    pub fn locate(&self, path: &Path) -> Result<OwnedFd> {
+        let (base, resolve) = if path.is_absolute() {
+            ("root", ResolveFlags::IN_ROOT)
+        } else {
+            ("cwd", ResolveFlags::empty())
+        };
+        let base = self.proc.open_relative(base)?;
+        Ok(openat2(base, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), resolve)?)
     }
 
     pub fn cpu_times(&self) -> Option<CpuTimes> {
