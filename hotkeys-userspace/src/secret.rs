@@ -20,7 +20,7 @@ impl Secret {
         contents.map(Some).with_context(|| format!("password file {}", path.display()))
     }
 
-    /// A byte-order mark and final line ends are the editor's, not the password's.
+    /// A byte-order mark and blank lines at the end are the editor's, not the password's.
     pub fn parse(file: &[u8]) -> Result<Self> {
         let text = match file {
             [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
@@ -28,13 +28,13 @@ impl Secret {
             [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes)?,
             _ => file.to_vec(),
         };
-        let is_line_end = |byte: &u8| matches!(byte, b'\r' | b'\n');
-        let Some(last) = text.iter().rposition(|byte| !is_line_end(byte)) else {
-            bail!("it is empty; write the password on its first line");
-        };
-        let password = &text[..=last];
-        if password.iter().any(is_line_end) {
+        let mut lines = text.split(|byte| matches!(byte, b'\r' | b'\n'));
+        let password = lines.next().unwrap_or_default();
+        if lines.any(|line| !line.trim_ascii().is_empty()) {
             bail!("it has several lines; keep only the password in it");
+        }
+        if password.is_empty() {
+            bail!("it is empty; write the password on its first line");
         }
         if password.contains(&0) {
             bail!("it holds zero bytes, as UTF-16 does; save it as UTF-8");
@@ -72,7 +72,7 @@ mod tests {
         let files: [&[u8]; 6] = [
             b"p w",
             b"p w\n",
-            b"p w\r\n\r\n",
+            b"p w\r\n \r\n",
             b"\xef\xbb\xbfp w\r\n",
             b"\xff\xfep\0 \0w\0\r\0\n\0",
             b"\xfe\xff\0p\0 \0w",

@@ -40,12 +40,17 @@ pub fn run(
     let scratch = tempfile::tempdir()?;
     let disk = build_ram_disk(host, scratch.path(), binary, suite, &filters)?;
 
+    // One CPU: with two emulated in parallel, guests have locked up under this suite, which patches
+    // the kernel's code hundreds of times.
     let qemu = cmd!(
         host.shell,
-        "qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 4G -nic none -nographic -no-reboot"
+        "qemu-system-x86_64 -accel tcg -cpu max -smp 1 -m 4G -nic none -nographic -no-reboot"
     )
     .args([Path::new("-kernel"), &kernel, Path::new("-initrd"), &disk])
-    .args(["-append", "console=ttyS0 quiet panic=-1 oops=panic mitigations=off"]);
+    .args([
+        "-append",
+        "console=ttyS0 quiet panic=-1 oops=panic softlockup_panic=1 mitigations=off",
+    ]);
     let mut guest = Command::from(qemu).stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let mut passed = false;
     for line in BufReader::new(guest.stdout.take().context("no console")?).split(b'\n') {
