@@ -90,5 +90,5 @@ extern "C" fn identify_by_name(address: u64) -> u32 {
     // SAFETY: the helper writes at most the array's length.
     unsafe { bpf_probe_read_user_str(name.as_mut_ptr().cast(), name.len() as u32, text as _) };
     // SAFETY: the daemon never removes an entry.
-    unsafe { COMMAND_IDS.get(&name) }.copied().unwrap_or(0)
+    unsafe { COMMAND_IDS.get(name) }.copied().unwrap_or(0)
 }
