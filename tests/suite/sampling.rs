@@ -22,7 +22,10 @@ fn saturate(port: u16, mut enough: impl FnMut() -> bool) -> [u64; 3] {
         numbered::write_get(out, key)
     };
     let mut load = Load::connect(port, 8, 16);
-    while load.run_for(&mut traffic, Duration::from_millis(500)).commands > 0 && !enough() {}
+    wait_until("enough samples", || {
+        load.run_for(&mut traffic, Duration::from_millis(500));
+        enough()
+    });
     bytes
 }
 

@@ -13,13 +13,15 @@ use xshell::cmd;
 
 use crate::{fixtures::unpack_package, host::Host};
 
-/// The tests that need no more than the two builds below.
-const CORE: [&str; 7] = [
+/// The tests that need no more than the two builds below, and end in minutes under emulation.
+const CORE: [&str; 9] = [
     "sessions::",
     "accounting::",
     "commands::debian::",
     "commands::redis_8_2_stripped::plain",
-    "sampling::",
+    "sampling::a_budget",
+    "sampling::a_quiet",
+    "sampling::between",
     "detail::",
     "harmless::the_next_start",
 ];
