@@ -47,7 +47,7 @@ impl Group {
             if let Some(event) = event.filter(|event| event.starts_with(GROUP_PREFIX))
                 && self.command(&format!("-:{event}\n")).is_ok()
             {
-                log::info!("removed the leftover uprobe definition {event}");
+                log::debug!("removed the leftover uprobe definition {event}");
             }
         }
         Ok(lock)
