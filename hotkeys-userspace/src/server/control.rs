@@ -193,7 +193,10 @@ pub fn accept(command: &str, reply: Value) -> Result<Value> {
             "the server needs a password; give it in --server-password-file or \
              HOTKEYS_SERVER_PASSWORD"
         ),
-        "NOPERM" => bail!("the server's ACL denies {command}; give the user {SMALLEST_ACL}"),
+        // `EXEC` wraps it in an error of its own.
+        code if code == "NOPERM" || details.contains("NOPERM") => {
+            bail!("the server's ACL denies {command}; give the user {SMALLEST_ACL}")
+        }
         _ if details.starts_with("unknown command") => bail!(
             "the server has no {command} command; if it is renamed, pass --renamed {command}=NEW"
         ),
