@@ -83,6 +83,9 @@ fn build_suite(host: &Host) -> Result<PathBuf> {
 fn install_from_git(host: &Host) -> Result<PathBuf> {
     let root = fixtures_folder().join("installed");
     let url = format!("file://{}", hotkeys_tests::project_root().display());
+    // The dependencies are kept, but cargo would also take another commit's build for this one's.
+    let clean = "clean --release --package hotkeys-userspace --package hotkeys-ebpf";
+    host.cargo(clean).env("CARGO_TARGET_DIR", host.target.join("install")).run()?;
     let commit = cmd!(host.shell, "git rev-parse HEAD").read()?;
     (host.cargo("install --locked --git").args([&url, "--rev", &commit, "--root"]).arg(&root))
         .env("CARGO_TARGET_DIR", host.target.join("install"))
