@@ -2,7 +2,7 @@
 
 use std::{fs, process::Command};
 
-use hotkeys_tests::{Build, Launch, Server, hotkeys, output_of};
+use hotkeys_tests::{Build, Launch, Rig, Server, hotkeys, output_of};
 
 use crate::support::assert_refuses;
 
@@ -61,11 +61,22 @@ fn a_server_that_does_not_count_its_zero_copy_replies_is_refused() {
 #[test]
 fn a_server_that_is_out_of_memory_can_still_be_learned() {
     for build in [Build::REDIS_6_2, Build::DEBIAN, Build::VALKEY_9_1] {
-        let mut rig = hotkeys_tests::Rig::around(Server::start(build, "--maxmemory 1"), "");
+        let mut rig = Rig::around(Server::start(build, "--maxmemory 1"), "");
         let (bytes, results) = rig.track(|client| {
             assert!(client.attempt("SET refused v").value.error().starts_with("OOM"));
             client.run("GET k").bytes
         });
         results.assert_net(&[("k", bytes)]);
     }
+}
+
+#[test]
+fn a_string_that_begins_a_page_is_read_though_the_page_before_is_absent() {
+    // This build aligns large strings to pages. The setting makes it hand back freed pages at once.
+    let setting = "JE_MALLOC_CONF=tcache:false,dirty_decay_ms:0,muzzy_decay_ms:0";
+    let wrapper = ["env", setting].map(String::from).into();
+    let mut rig = Rig::around(Launch { wrapper, ..Launch::of(Build::REDIS_8_2, "") }.start(), "");
+    let set = format!("SET k {}", "v".repeat(40_000));
+    let (bytes, results) = rig.track(|client| client.run(&set).bytes);
+    results.assert_net(&[("k", bytes)]);
 }

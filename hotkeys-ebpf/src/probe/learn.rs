@@ -84,9 +84,9 @@ fn try_follow_pointer(field: u64) -> Option<()> {
     // The second argument, or the list's last node.
     let item = pointer_at(container + 8)?;
     copy_region(item, 48);
-    // The argument's text and the length before it.
+    // The start of the argument's text.
     if let Some(text) = pointer_at(item + 8) {
-        copy_region(text - 9, 9 + 16);
+        copy_region(text, 16);
     }
     // The sizes at the start of the node's block.
     copy_region(pointer_at(item + 16)?, 16);
@@ -99,18 +99,27 @@ fn pointer_at(address: u64) -> Option<u64> {
     read::<u64>(address).filter(|word| (1 << 16..1 << 47).contains(word))
 }
 
-/// Sends `len` bytes, or those up to the end of the page if the next one is not mapped.
+/// Sends `len` bytes, a page at a time. Their number is a guess, so it may reach into a page that the
+/// server has never touched, and a read fails whole if any of its pages is absent.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn copy_region(address: u64, len: u32) -> u32 {
+    let (mut from, end) = (address, address.wrapping_add(len.into()));
+    for _ in 0..=u64::from(GLOBALS_SPAN) / PAGE {
+        if from >= end {
+            break;
+        }
+        let in_page = (end - from).min(PAGE - from % PAGE);
+        copy_piece(from, in_page as u32);
+        from += in_page;
+    }
+    0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn copy_piece(address: u64, len: u32) -> u32 {
     let buffer = &STATE.output.buffer;
     buffer.put(0, Snapshot { kind: kind::REGION, address, ..Snapshot::zeroed() });
-    let in_page = len.min((PAGE - address % PAGE) as u32);
-    if buffer.load(HEADER, address, len).is_some() {
-        output::send_buffer(HEADER + len).into()
-    } else if buffer.load(HEADER, address, in_page).is_some() {
-        output::send_buffer(HEADER + in_page).into()
-    } else {
-        0
-    }
+    (buffer.load(HEADER, address, len).is_some() && output::send_buffer(HEADER + len)).into()
 }

@@ -72,7 +72,10 @@ pub fn calibrate(
     let mut outcome = attempt();
     for _ in 1..ATTEMPTS {
         match &outcome {
-            Err(error) if error.is::<Mismatch>() => outcome = attempt(),
+            Err(error) if error.is::<Mismatch>() => {
+                log::debug!("trying again, after: {error}");
+                outcome = attempt();
+            }
             _ => break,
         }
     }

@@ -9,6 +9,18 @@ pub struct Snapshot {
     pub regions: Vec<(u64, Vec<u8>)>,
 }
 
+impl Snapshot {
+    /// The probe sends a page at a time, and a value may lie across two.
+    fn add(&mut self, address: u64, bytes: &[u8]) {
+        match self.regions.last_mut() {
+            Some((start, last)) if start.checked_add(last.len() as u64) == Some(address) => {
+                last.extend_from_slice(bytes);
+            }
+            _ => self.regions.push((address, bytes.to_vec())),
+        }
+    }
+}
+
 impl Memory for Snapshot {
     fn read(&self, address: u64, target: &mut [u8]) -> Option<()> {
         let source = self.regions.iter().find_map(|(start, bytes)| {
@@ -56,7 +68,7 @@ pub fn assemble(records: &[Vec<u8>]) -> Option<Vec<Capture>> {
                 let (index, at_exit) = current?;
                 let capture = &mut captures[index];
                 let snapshot = if at_exit { &mut capture.exit } else { &mut capture.entry };
-                snapshot.regions.push((address, bytes.to_vec()));
+                snapshot.add(address, bytes);
             }
             _ => return None,
         }
