@@ -19,6 +19,7 @@ pub struct Leaders<T> {
 }
 
 impl<T: Copy + PartialEq> Leaders<T> {
+    #[inline(always)]
     fn add(&mut self, value: T, calls: u64) {
         let place = self.values.iter().position(|known| *known == value).unwrap_or_else(|| {
             let rarest = (0..PLACES).min_by_key(|&place| self.ceilings[place]).unwrap_or(0);
@@ -47,6 +48,7 @@ pub enum Spread<T> {
 }
 
 impl<T: Copy + Default + PartialEq> Spread<T> {
+    #[inline(always)]
     fn add(&mut self, value: T, calls: u64, earlier: u64) {
         match self {
             Self::Several(leaders) => leaders.add(value, calls),

@@ -30,7 +30,8 @@ pub fn fold(key: &[u8], patterns: &[Pattern], family: &mut Vec<u8>) {
     }
     let mut rest = key;
     while let Some(&first) = rest.first() {
-        let word_len = rest.iter().take_while(|byte| byte.is_ascii_alphanumeric()).count();
+        let word = Word::starting(rest);
+        let word_len = word.text.len();
         if word_len == 0 {
             family.push(first);
             rest = &rest[1..];
@@ -38,7 +39,7 @@ pub fn fold(key: &[u8], patterns: &[Pattern], family: &mut Vec<u8>) {
             push_star(family);
             rest = &rest[UUID.len()..];
         } else {
-            fold_word(&rest[..word_len], family);
+            word.fold_into(family);
             rest = &rest[word_len..];
         }
     }
@@ -54,20 +55,60 @@ fn starts_with_uuid(text: &[u8]) -> bool {
     text.len() >= UUID.len() && UUID.iter().zip(text).all(fits)
 }
 
-fn fold_word(word: &[u8], family: &mut Vec<u8>) {
-    let Some(letters) = word.iter().position(u8::is_ascii_digit) else {
-        return family.extend_from_slice(word);
-    };
-    let ends_in_number = word[letters..].iter().all(u8::is_ascii_digit);
-    let is_hex = word.len() >= 6 && word.iter().all(u8::is_ascii_hexdigit);
-    if letters == 0 && ends_in_number || is_hex || word.len() >= 8 && !ends_in_number {
-        push_star(family);
-    } else if ends_in_number && &word[..letters] != b"v" {
-        family.extend_from_slice(&word[..letters]);
-        push_star(family);
-    } else {
-        // A version, or a short word such as `i18n`.
-        family.extend_from_slice(word);
+/// What a byte is, as bits. Every key of every command is folded, so each byte is looked at once.
+const DIGIT: u8 = 1;
+const HEX_LETTER: u8 = 2;
+const OTHER_LETTER: u8 = 4;
+const CLASSES: [u8; 256] = {
+    let (mut classes, mut byte) = ([0; 256], 0);
+    while byte < 128 {
+        classes[byte] = match byte as u8 {
+            b'0'..=b'9' => DIGIT,
+            b'a'..=b'f' | b'A'..=b'F' => HEX_LETTER,
+            b'g'..=b'z' | b'G'..=b'Z' => OTHER_LETTER,
+            _ => 0,
+        };
+        byte += 1;
+    }
+    classes
+};
+
+/// A run of letters and digits.
+struct Word<'a> {
+    text: &'a [u8],
+    /// The letters before its first digit.
+    stem_len: usize,
+    /// The classes of the bytes in the stem, and after it.
+    stem: u8,
+    tail: u8,
+}
+
+impl<'a> Word<'a> {
+    fn starting(text: &'a [u8]) -> Self {
+        let run = |text: &[u8], wanted: u8| {
+            let classes = text.iter().map(|&byte| CLASSES[usize::from(byte)]);
+            let classes = classes.take_while(|class| class & wanted != 0);
+            classes.fold((0, 0), |(len, seen), class| (len + 1, seen | class))
+        };
+        let (stem_len, stem) = run(text, HEX_LETTER | OTHER_LETTER);
+        let (tail_len, tail) = run(&text[stem_len..], u8::MAX);
+        Self { text: &text[..stem_len + tail_len], stem_len, stem, tail }
+    }
+
+    fn fold_into(&self, family: &mut Vec<u8>) {
+        let (stem, len) = (&self.text[..self.stem_len], self.text.len());
+        let ends_in_number = self.tail == DIGIT;
+        let is_hex = len >= 6 && (self.stem | self.tail) & OTHER_LETTER == 0;
+        let is_id = stem.is_empty() && ends_in_number || is_hex || len >= 8 && !ends_in_number;
+        if self.tail != 0 && is_id {
+            push_star(family);
+        } else if ends_in_number && stem != b"v" {
+            family.extend_from_slice(stem);
+            push_star(family);
+        } else {
+            // A plain word, a version, or a short word such as `i18n`.
+            family.extend_from_slice(self.text);
+        }
     }
 }
 

@@ -186,11 +186,16 @@ impl Tally {
     /// The rankings are complete only after this.
     pub fn rank_queued(&mut self) {
         self.keys.warm(self.queued_names.iter());
-        for (name, (share, weight, origin)) in self.queued_names.iter().zip(self.queued.drain(..)) {
-            self.keys.add(name, share, weight, &origin);
-            family::fold(name, &self.patterns, &mut self.family);
-            self.families.add(&self.family, share, weight, &origin);
+        let queue = || self.queued_names.iter().zip(&self.queued);
+        // Table by table, so that work on the small one does not wait for the large one's misses.
+        for (name, (share, weight, origin)) in queue() {
+            self.keys.add(name, *share, *weight, origin);
         }
+        for (name, (share, weight, origin)) in queue() {
+            family::fold(name, &self.patterns, &mut self.family);
+            self.families.add(&self.family, *share, *weight, origin);
+        }
+        self.queued.clear();
         self.queued_names.clear();
     }
 }

@@ -81,7 +81,8 @@ impl TopTable {
     /// Brings these names' entries into the cache. A lookup is a chain of misses, and most of the
     /// daemon's time; going one link at a time for many names lets the misses overlap.
     pub fn warm<'a>(&self, names: impl Iterator<Item = &'a [u8]>) {
-        let places = names.filter_map(|name| self.index.find(self.hasher.hash_one(name), |_| true));
+        let hashes: SmallVec<[u64; 64]> = names.map(|name| self.hasher.hash_one(name)).collect();
+        let places = hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true));
         let entries: SmallVec<[&Entry; 64]> =
             places.map(|&at| &self.entries[at as usize]).collect();
         for entry in &entries {
@@ -95,12 +96,13 @@ impl TopTable {
     /// Adds a share that stands for `weight` like it.
     pub fn add(&mut self, name: &[u8], share: Cost, weight: u64, origin: &Origin) {
         let hash = self.hasher.hash_one(name);
-        let known = self.index.find(hash, |&at| self.entries[at as usize].name[..] == *name);
-        let at = known.copied().unwrap_or_else(|| self.admit(name, hash, origin));
+        let is_named = |&at: &u32| self.entries[at as usize].name[..] == *name;
+        let known = self.index.find(hash, is_named).copied();
+        let at = known.unwrap_or_else(|| self.admit(name, hash, origin));
         let entry = &mut self.entries[at as usize];
 
         let scaled = share.times(weight);
-        if scaled.calls > 0 {
+        if scaled.calls > 0 && known.is_some() {
             entry.breakdown.add(origin, scaled.calls, entry.cost.calls);
         }
         match origin.effect {
@@ -138,16 +140,19 @@ impl TopTable {
         at
     }
 
+    #[cold]
     fn evict(&mut self) {
-        let kept = self.names() / 6;
-        for metric in Metric::ALL {
-            let mut ceilings: Vec<u64> = self.entries.iter().map(|e| e.ceiling(metric)).collect();
-            let (_, first_out, _) = ceilings.select_nth_unstable_by(kept, |a, b| b.cmp(a));
-            self.floor[metric as usize] = self.floor(metric).max(*first_out);
+        let before = self.names();
+        // The entries are far larger than the cache, so they are read once.
+        let ceilings: Vec<[u64; 3]> =
+            self.entries.iter().map(|entry| Metric::ALL.map(|m| entry.ceiling(m))).collect();
+        for (metric, floor) in self.floor.iter_mut().enumerate() {
+            let mut column: Vec<u64> = ceilings.iter().map(|row| row[metric]).collect();
+            let (_, first_out, _) = column.select_nth_unstable_by(before / 6, |a, b| b.cmp(a));
+            *floor = (*floor).max(*first_out);
         }
-        let (before, floor) = (self.names(), self.floor);
-        (self.entries)
-            .retain(|entry| Metric::ALL.iter().any(|&m| entry.ceiling(m) > floor[m as usize]));
+        let mut stays = ceilings.iter().map(|row| row.iter().zip(self.floor).any(|(&c, f)| c > f));
+        self.entries.retain(|_| stays.next() == Some(true));
         self.evictions += (before - self.names()) as u64;
 
         self.index.clear();
