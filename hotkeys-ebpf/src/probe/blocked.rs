@@ -7,7 +7,7 @@ use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use bytemuck::Zeroable;
 
 use super::{
-    call, command, keys,
+    call, command, event, keys,
     maps::{self, RULES, STATE, UNSENT},
     memory::read,
     output, peer,
@@ -89,10 +89,10 @@ fn try_report_release(config: &Config, client: u64) -> Option<()> {
         maps::count(|counters| counters.lost_commands += 1);
         return None;
     }
-    let weight = if running.is_some() { 1 } else { call::next_weight(config) };
+    let weight = if running.is_some() { 1 } else { event::next_weight(config) };
     // SAFETY: its users never call each other.
     let record = unsafe { STATE.calls.passing.get() };
-    call::describe(record, config, client, kind::UNBLOCK, weight)?;
+    event::describe(record, config, client, kind::UNBLOCK, weight)?;
     let connection = STATE.client.get(layout.connection);
     if connection == 0 || RULES.get(record.command.into())?.may_block == 0 {
         return None;
@@ -109,7 +109,7 @@ fn try_report_release(config: &Config, client: u64) -> Option<()> {
         record.cpu_ns = micros.saturating_sub(state.micros_before.get()) * 1000;
     }
     record.peer = peer::of(record.client, connection);
-    record.stream_after = call::stream_offset(config);
+    record.stream_after = event::stream_offset(config);
     keys::gather(record);
     output::send(record);
     state.stream_mark_due.set(config.options.replicating != 0);
@@ -146,7 +146,7 @@ pub fn mark_stream(config: &Config) {
     STATE.blocked.stream_mark_due.set(false);
     let mark = Record {
         kind: kind::STREAM_MARK,
-        stream_after: call::stream_offset(config),
+        stream_after: event::stream_offset(config),
         ..Record::zeroed()
     };
     // SAFETY: the pointer and the length are those of `mark`.

@@ -3,20 +3,21 @@
 //! `call()` nests, but only two levels are measured: a client's command and, if that is `EXEC`, the
 //! queued command being run. Whatever else they call is part of their cost.
 
-use core::cell::{Cell, UnsafeCell};
+use core::cell::Cell;
 
-use aya_ebpf::{helpers::generated::bpf_get_prandom_u32, programs::ProbeContext};
+use aya_ebpf::programs::ProbeContext;
 use aya_log_ebpf::warn;
-use bytemuck::Zeroable;
 
 use super::{
-    arguments, blocked, command, keys,
+    arguments, blocked, command,
+    event::{RecordCell, describe, next_weight, stream_offset},
+    keys,
     maps::{self, STATE, now_ns},
     memory::read,
     output, peer,
     reply::{self, Position},
 };
-use crate::abi::{Config, Gate, Record, flag, kind, mode};
+use crate::abi::{Config, Gate, flag, kind, mode};
 
 /// Reading more arguments than this costs enough to be worth timing, for the governor.
 const WIDE: u32 = 8;
@@ -44,20 +45,6 @@ pub struct Frame {
     /// False for the stand-in clients of modules and of the AOF loader, which have no socket.
     connected: Cell<bool>,
     record: RecordCell,
-}
-
-/// A record that is built in place: all the frames of a call chain share 512 bytes of stack.
-pub struct RecordCell(UnsafeCell<Record>);
-
-impl RecordCell {
-    /// # Safety
-    /// No other reference to the record may be in use while the result is.
-    #[inline(always)]
-    #[expect(clippy::mut_from_ref, reason = "the caller vouches for exclusive use")]
-    pub unsafe fn get(&self) -> &mut Record {
-        // SAFETY: the caller's promise.
-        unsafe { &mut *self.0.get() }
-    }
 }
 
 impl State {
@@ -162,55 +149,6 @@ fn is_in_step(config: &Config, stack: u64) -> bool {
     in_step.get()
 }
 
-/// Copies the client and starts `record` afresh, for its current command.
-#[inline(always)]
-pub fn describe(
-    record: &mut Record,
-    config: &Config,
-    client: u64,
-    kind: u16,
-    weight: u32,
-) -> Option<()> {
-    let layout = &config.layout;
-    STATE.client.load(0, client, layout.client_len)?;
-    arguments::open(layout);
-    *record = Record::zeroed();
-    record.kind = kind;
-    record.weight = weight;
-    record.sequence = STATE.calls.sequence.get();
-    record.client = STATE.client.get(0);
-    record.command = command::identify(config, STATE.client.get(layout.command)).id.get() as u16;
-    record.flags = config.options.metrics;
-    if weight > 0 {
-        record.flags |= flag::NAMED;
-    }
-    if record.client == config.server.own_client {
-        record.flags |= flag::OWN;
-    }
-    if layout.database != 0 {
-        record.database = STATE.client.get(layout.database);
-    }
-    Some(())
-}
-
-/// Begins a new top-level event, and draws whether it is sampled.
-#[inline(always)]
-pub fn next_weight(config: &Config) -> u32 {
-    let sequence = &STATE.calls.sequence;
-    sequence.set(sequence.get().wrapping_add(1));
-    let ratio = config.options.sample_ratio;
-    // SAFETY: the helper has no preconditions.
-    if ratio <= 1 || unsafe { bpf_get_prandom_u32() }.is_multiple_of(ratio) { ratio } else { 0 }
-}
-
-#[inline(always)]
-pub fn stream_offset(config: &Config) -> u64 {
-    if config.options.replicating == 0 {
-        return 0;
-    }
-    read(config.layout.replication_offset).unwrap_or(0)
-}
-
 /// Returns 0 if the command cannot be measured.
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -230,7 +168,7 @@ fn try_open_frame(config: &Config, depth: u32, stack: u64, client: u64) -> Optio
     };
     // SAFETY: nothing that this function calls looks at a frame.
     let record = unsafe { frame.record.get() };
-    describe(record, config, client, kind, weight)?;
+    let known = describe(record, config, client, kind, weight)?;
     let connection = STATE.client.get(layout.connection);
     if record.flags & flag::OWN != 0 {
         record.started_ns = now_ns();
@@ -250,8 +188,7 @@ fn try_open_frame(config: &Config, depth: u32, stack: u64, client: u64) -> Optio
 
     let wide_since = if STATE.arguments.count.get() > WIDE { now_ns() } else { 0 };
     if connection != 0 {
-        let (bytes, complete) =
-            arguments::request_bytes(layout, queued, &command::identify(config, command).word_len);
+        let (bytes, complete) = arguments::request_bytes(layout, queued, &known.word_len);
         record.request_bytes = bytes;
         if !complete {
             record.flags |= flag::INEXACT;

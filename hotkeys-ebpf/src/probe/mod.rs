@@ -12,6 +12,7 @@ mod arguments;
 mod blocked;
 mod call;
 mod command;
+mod event;
 mod keys;
 mod learn;
 mod maps;

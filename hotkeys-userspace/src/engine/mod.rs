@@ -7,8 +7,10 @@ mod audience;
 mod collector;
 mod core;
 mod link;
+mod sessions;
 mod status;
 mod tracker;
+mod watches;
 
 use std::{
     sync::{Arc, Mutex, PoisonError, mpsc},
@@ -19,12 +21,14 @@ use std::{
 use anyhow::{Context, Result};
 use tokio::sync::oneshot;
 
-pub use self::core::Engine;
 use self::link::{Link, Refresh};
+pub use self::{
+    core::Engine,
+    watches::{DEFAULT_BUDGET, SHARED_CAPACITY, Watch, WatchId},
+};
 use crate::{
     probe::{self, Avoid, kernel},
     rank::family::Pattern,
-    report::Report,
     server::{
         Unavailable,
         control::Access,
@@ -142,35 +146,5 @@ impl Observer {
         if self.refreshes.try_send(Refresh::Everything(Some(done))).is_ok() {
             drop(tokio::time::timeout(PROMPTLY, finished).await);
         }
-    }
-}
-
-/// A private tally, which leaves the `HOTKEYS` session alone. It ends on drop.
-pub struct Watch {
-    pub observer: Observer,
-    pub id: WatchId,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct WatchId(u64);
-
-/// The overhead budget of a watch that is given none.
-pub const DEFAULT_BUDGET: f64 = 0.05;
-
-/// Keys that a daemon's watch counts exactly. Several may run beside a session.
-pub const SHARED_CAPACITY: usize = 8192;
-
-impl Watch {
-    /// The top `count` by each metric. With `restart`, counting then begins afresh.
-    pub async fn read(&self, count: usize, restart: bool) -> Report {
-        let id = self.id;
-        self.observer.ask(move |engine| engine.read_watch(id, count, restart)).await
-    }
-}
-
-impl Drop for Watch {
-    fn drop(&mut self) {
-        let id = self.id;
-        self.observer.tell(move |engine| engine.unwatch(id));
     }
 }

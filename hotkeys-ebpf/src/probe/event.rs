@@ -1,0 +1,78 @@
+//! What the records of all kinds of event have in common.
+
+use core::cell::UnsafeCell;
+
+use aya_ebpf::helpers::generated::bpf_get_prandom_u32;
+use bytemuck::Zeroable;
+
+use super::{
+    arguments,
+    command::{self, Known},
+    maps::STATE,
+    memory::read,
+};
+use crate::abi::{Config, Record, flag};
+
+/// A record that is built in place: all the frames of a call chain share 512 bytes of stack.
+pub struct RecordCell(UnsafeCell<Record>);
+
+impl RecordCell {
+    /// # Safety
+    /// No other reference to the record may be in use while the result is.
+    #[inline(always)]
+    #[expect(clippy::mut_from_ref, reason = "the caller vouches for exclusive use")]
+    pub unsafe fn get(&self) -> &mut Record {
+        // SAFETY: the caller's promise.
+        unsafe { &mut *self.0.get() }
+    }
+}
+
+/// Copies the client and starts `record` afresh, for its current command, which it returns.
+#[inline(always)]
+pub fn describe(
+    record: &mut Record,
+    config: &Config,
+    client: u64,
+    kind: u16,
+    weight: u32,
+) -> Option<&'static Known> {
+    let layout = &config.layout;
+    STATE.client.load(0, client, layout.client_len)?;
+    arguments::open(layout);
+    *record = Record::zeroed();
+    record.kind = kind;
+    record.weight = weight;
+    record.sequence = STATE.calls.sequence.get();
+    record.client = STATE.client.get(0);
+    let known = command::identify(config, STATE.client.get(layout.command));
+    record.command = known.id.get() as u16;
+    record.flags = config.options.metrics;
+    if weight > 0 {
+        record.flags |= flag::NAMED;
+    }
+    if record.client == config.server.own_client {
+        record.flags |= flag::OWN;
+    }
+    if layout.database != 0 {
+        record.database = STATE.client.get(layout.database);
+    }
+    Some(known)
+}
+
+/// Begins a new top-level event, and draws whether it is sampled.
+#[inline(always)]
+pub fn next_weight(config: &Config) -> u32 {
+    let sequence = &STATE.calls.sequence;
+    sequence.set(sequence.get().wrapping_add(1));
+    let ratio = config.options.sample_ratio;
+    // SAFETY: the helper has no preconditions.
+    if ratio <= 1 || unsafe { bpf_get_prandom_u32() }.is_multiple_of(ratio) { ratio } else { 0 }
+}
+
+#[inline(always)]
+pub fn stream_offset(config: &Config) -> u64 {
+    if config.options.replicating == 0 {
+        return 0;
+    }
+    read(config.layout.replication_offset).unwrap_or(0)
+}
