@@ -155,6 +155,8 @@ pub struct Counters {
     pub extension_ns: u64,
     /// Commands, nested ones too, and wake-ups that ran into the probes.
     pub traps: u64,
+    /// Commands that ran into the exit probe alone, as the probes go in and out one by one.
+    pub stray_exits: u64,
     /// Time the probe spent on commands with many arguments, beyond the cost of the traps.
     pub wide_ns: u64,
     pub wire_in: u64,

@@ -28,6 +28,8 @@ pub struct State {
     /// False until a client's own command is seen: the probes may have arrived in a nested one.
     in_step: Cell<bool>,
     pub depth: Cell<u32>,
+    /// Calls, measured or not, whose entry was seen and whose exit is yet to be.
+    entered: Cell<u32>,
     pub sequence: Cell<u32>,
     pub outer: Frame,
     pub queued: Frame,
@@ -71,6 +73,7 @@ impl State {
         let Some(gate) = maps::gate() else { return false };
         if self.arming.replace(gate.arming) != gate.arming {
             self.set_depth(0);
+            self.entered.set(0);
             self.in_step.set(false);
             maps::count(|counters| counters.extension_ns = 0);
             command::forget_timers();
@@ -95,6 +98,7 @@ impl State {
 pub fn enter(context: &ProbeContext, config: &Config, stack: u64, client: u64) -> Option<()> {
     let calls = &STATE.calls;
     let gate_is_open = calls.pass_gate();
+    calls.entered.set(calls.entered.get().wrapping_add(1));
     if calls.top().is_some_and(|frame| frame.stack.get() <= stack) {
         warn!(context, "the end of a command was missed; it is counted as lost");
         maps::count(|counters| counters.lost_commands += 1);
@@ -229,6 +233,10 @@ extern "C" fn report_touched(client: u64) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn leave(stack: u64) -> u32 {
+    match STATE.calls.entered.get() {
+        0 => maps::count(|counters| counters.stray_exits += 1),
+        entered => STATE.calls.entered.set(entered - 1),
+    }
     let Some(config) = maps::config() else { return 0 };
     try_leave(config, stack).is_some().into()
 }

@@ -17,6 +17,8 @@ pub struct Watcher {
     pub budget: f64,
     pub tally: Tally,
     pub since: Instant,
+    /// The server's count of commands when the probes last left, until they are back.
+    pub break_began: Option<u64>,
 }
 
 #[derive(Default)]
@@ -60,6 +62,19 @@ impl Audience {
 
     pub fn note(&mut self, readings: &Readings) {
         self.tallies().for_each(|tally| tally.readings += readings);
+    }
+
+    /// The probes are about to be absent, such as for a change of pace, which watchers outlast.
+    pub fn begin_break(&mut self, server_count: u64) {
+        self.watchers.iter_mut().for_each(|watcher| watcher.break_began = Some(server_count));
+    }
+
+    pub fn end_break(&mut self, server_count: u64) {
+        for Watcher { tally, break_began, .. } in &mut self.watchers {
+            // A count that fell has been reset.
+            let missed = |began| server_count.checked_sub(began).unwrap_or(server_count);
+            tally.readings.unsampled_commands += break_began.take().map_or(0, missed);
+        }
     }
 
     /// A session gets exactly what it asked for, and watchers make do with that. Without one, the

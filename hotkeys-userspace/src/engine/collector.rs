@@ -52,6 +52,8 @@ pub struct Collector {
 #[derive(Clone, Copy, Default)]
 pub struct Spending {
     pub traps: u64,
+    /// Those, and the commands that hit only some of the probes.
+    pub commands: u64,
     pub time: Duration,
 }
 
@@ -129,6 +131,11 @@ impl Collector {
         }
     }
 
+    /// The server's own count of its commands, as last read.
+    pub fn server_count(&self) -> u64 {
+        self.server_count
+    }
+
     /// A running count of the server's commands, which only grows.
     pub fn count_processed(&mut self, attachment: &Attachment) -> u64 {
         if let Some(now) = attachment.processed_commands() {
@@ -143,7 +150,8 @@ impl Collector {
         let now = ends.attachment.probes.counters()?;
         let before = std::mem::replace(&mut self.counters, now);
         let traps = now.traps - before.traps;
-        let time = self.trap_cost.for_budget().mul_f64(traps as f64)
+        let commands = traps + (now.stray_exits - before.stray_exits);
+        let time = self.trap_cost.for_budget().mul_f64(commands as f64)
             + Duration::from_nanos(now.wide_ns - before.wide_ns);
         let lost = Cost {
             calls: now.lost_commands - before.lost_commands,
@@ -169,7 +177,7 @@ impl Collector {
             probe_time: time,
             ..Readings::default()
         });
-        Ok(Spending { traps, time })
+        Ok(Spending { traps, commands, time })
     }
 
     pub fn drain(&mut self, ends: &mut Ends<'_>) {

@@ -84,6 +84,8 @@ impl Engine {
     pub(super) fn detach(&mut self) -> Option<Attachment> {
         self.halt();
         let attachment = self.attachment.take();
+        // The next server counts from 0.
+        self.audience.begin_break(0);
         self.stop(StopReason::ServerExited);
         attachment
     }

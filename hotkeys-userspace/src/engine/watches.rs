@@ -53,7 +53,8 @@ impl Engine {
         let id = WatchId(self.watches_made);
         let scope = Scope { metrics: flag::CPU | flag::NET, only_selected_slots: false, capacity };
         let tally = Tally::new(scope, self.patterns.clone());
-        self.audience.watchers.push(Watcher { id, budget, tally, since: Instant::now() });
+        let watcher = Watcher { id, budget, tally, since: Instant::now(), break_began: None };
+        self.audience.watchers.push(watcher);
         self.resume();
         Ok(id)
     }

@@ -83,12 +83,14 @@ impl Tracker {
         };
         if tracker.pacer.is_exact() || tracker.pacer.can_begin_armed(glance_at_demand(attachment)) {
             tracker.stay_armed(ends)?;
+            tracker.collector.count_processed(ends.attachment);
         } else {
             tracker.collector.stop_counting_each(ends.attachment);
             tracker.begin_windows(ends)?;
             // At once, so that even a short session has a sample.
             tracker.schedule_window(Duration::ZERO, ends);
         }
+        ends.audience.end_break(tracker.collector.server_count());
         Ok(tracker)
     }
 
@@ -104,9 +106,11 @@ impl Tracker {
 
     /// Hands over what is left and takes the breakpoints out.
     pub fn stop(mut self, ends: &mut Ends<'_>) -> Result<()> {
+        self.collector.count_processed(ends.attachment);
         let disarmed = ends.attachment.probes.disarm();
         self.flush(ends)?;
         self.collector.end_windows(ends);
+        ends.audience.begin_break(self.collector.server_count());
         disarmed
     }
 
@@ -144,17 +148,18 @@ impl Tracker {
     }
 
     fn book(&mut self, ends: &mut Ends<'_>) -> Result<()> {
-        let Spending { traps, time } = self.collector.read_counters(ends)?;
+        let Spending { traps, commands, time } = self.collector.read_counters(ends)?;
         self.spending.traps += traps;
+        self.spending.commands += commands;
         self.spending.time += time;
         self.span_spent += time;
         Ok(())
     }
 
     fn take_spending(&mut self) -> Duration {
-        let Spending { traps, time } = std::mem::take(&mut self.spending);
-        if traps > 0 {
-            self.command_cost = time.div_f64(traps as f64);
+        let Spending { commands, time, .. } = std::mem::take(&mut self.spending);
+        if commands > 0 {
+            self.command_cost = time.div_f64(commands as f64);
         }
         time
     }
