@@ -2,7 +2,7 @@
 
 use std::{fs, process::Command};
 
-use hotkeys_tests::{Build, Launch, Rig, Server, hotkeys, output_of};
+use hotkeys_tests::{Build, Launch, Rig, Server, hotkeys, output_of, wait_until};
 
 use crate::support::assert_refuses;
 
@@ -56,6 +56,27 @@ fn a_server_that_does_not_count_its_zero_copy_replies_is_refused() {
     let server = Server::start(Build::VALKEY_9_1, "--commandlog-reply-larger-than -1");
     let mut report = hotkeys(&format!("report --pid {}", server.child.pid()));
     assert_refuses(&mut report, &["the size of a reply", "commandlog-reply-larger-than"]);
+}
+
+#[test]
+fn a_server_that_stops_counting_them_later_ends_the_session_and_is_learned_again() {
+    const STOP_LOGGING: &str = "CONFIG SET commandlog-reply-larger-than -1";
+    const START: &str = "HOTKEYS START METRICS 1 NET";
+    let Rig { admin, client, .. } = &mut Rig::start(Build::VALKEY_9_1);
+    admin.run(START);
+    client.run(STOP_LOGGING);
+    wait_until("the refusal", || admin.info("observed_problem").contains("the size of a reply"));
+    assert_eq!(admin.info("session_state"), "probe-failed");
+    assert!(admin.attempt(START).value.error().contains("commandlog-reply-larger-than"));
+
+    // This version counts its replies either way.
+    let mut rig = Rig::start(Build::VALKEY_8_1);
+    rig.client.run(&format!("SET k {}", "v".repeat(100_000)));
+    rig.client.run(STOP_LOGGING);
+    rig.daemon.await_log("learning the server again");
+    wait_until("it to be learned", || rig.daemon.child.log().matches("observing ").count() == 2);
+    let (bytes, results) = rig.track(|client| client.run("GET k").bytes);
+    results.assert_net(&[("k", bytes)]);
 }
 
 #[test]

@@ -12,7 +12,11 @@ use crate::{
     layout::{self, Calibration, Memory},
     probe::{Image, Probes},
     server::{
-        Unavailable, commands::CommandTable, control::Control, facts::Facts, process::Process,
+        Unavailable,
+        commands::CommandTable,
+        control::Control,
+        facts::{self, Facts},
+        process::Process,
     },
 };
 
@@ -47,6 +51,8 @@ pub struct Contact {
     pub control: Control,
     pub description: Description,
     pub facts: Facts,
+    /// The layout is confirmed with that log on, which may be why replies are counted whole.
+    logged_large_replies: bool,
 }
 
 impl Contact {
@@ -70,7 +76,14 @@ impl Contact {
             address: control.listener.to_string(),
             product: server.product()?,
         };
-        Ok(Self { process: process.clone(), control, description, facts })
+        let logged_large_replies = table.resolve(&[b"commandlog"]).is_some()
+            && facts::logs_large_replies(&mut control) == Some(true);
+        Ok(Self { process: process.clone(), control, description, facts, logged_large_replies })
+    }
+
+    /// Whether a setting has changed that the layout may depend on.
+    pub fn is_layout_in_doubt(&mut self) -> bool {
+        self.logged_large_replies && facts::logs_large_replies(&mut self.control) == Some(false)
     }
 
     pub fn calibrate(

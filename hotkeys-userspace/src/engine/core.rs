@@ -84,9 +84,13 @@ impl Engine {
     pub(super) fn detach(&mut self) -> Option<Attachment> {
         self.halt();
         let attachment = self.attachment.take();
-        // The next server counts from 0.
-        self.audience.begin_break(0);
-        self.stop(StopReason::ServerExited);
+        if attachment.as_ref().is_some_and(|attachment| attachment.process.is_alive()) {
+            self.stop(StopReason::ProbeFailed);
+        } else {
+            // The next server counts from 0.
+            self.audience.begin_break(0);
+            self.stop(StopReason::ServerExited);
+        }
         attachment
     }
 

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Error, Result};
+use anyhow::{Error, Result, anyhow};
 use tokio::sync::oneshot;
 
 use super::{
@@ -15,7 +15,11 @@ use super::{
 use crate::{
     probe::{Image, Probes},
     server::{
-        Unavailable, commands::CommandTable, control::Control, facts::Facts, find::Identity,
+        Unavailable,
+        commands::CommandTable,
+        control::Control,
+        facts::{Facts, LARGE_REPLY_SETTING},
+        find::Identity,
         process::Process,
     },
 };
@@ -109,7 +113,7 @@ impl Link {
         Ok(contact)
     }
 
-    /// Returns when the server is gone.
+    /// Returns when the server is gone, or has to be learned again.
     fn follow(&mut self, mut contact: Contact) {
         let mut last_asked = Instant::now();
         while contact.process.is_alive() {
@@ -119,6 +123,12 @@ impl Link {
                 Err(_) => continue,
             };
             last_asked = Instant::now();
+            if contact.is_layout_in_doubt() {
+                let problem = anyhow!("{LARGE_REPLY_SETTING} is now -1; learning the server again");
+                self.note_problem(&problem, true);
+                // Before `refresh` is dropped, which lets a waiting `START` go on.
+                return self.detach();
+            }
             let everything = matches!(refresh, Refresh::Everything(_));
             let refreshed = (self.refresh(&mut contact, everything))
                 .or_else(|error| self.reconnect(&mut contact, error));
@@ -139,7 +149,11 @@ impl Link {
                 let _ = done.send(());
             }
         }
-        // Dropping probes is slow, so it happens here and not on the engine's thread.
+        self.detach();
+    }
+
+    /// Dropping probes is slow, so it happens here and not on the engine's thread.
+    fn detach(&self) {
         drop(unless_closed(&self.closed, || {
             drop(self.observer.call(|engine| engine.detach()));
             Ok(())

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{secret::Secret, text};
 
-/// Everything that the control connection runs.
+/// Everything that the control connection cannot do without.
 pub const SMALLEST_ACL: &str =
     "+ping +echo +info +command +client|info +select +multi +exec +cluster|nodes";
 

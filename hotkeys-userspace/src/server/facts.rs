@@ -7,6 +7,8 @@ use anyhow::{Context, Result};
 use super::control::Control;
 use crate::session::slots::SlotSet;
 
+pub const LARGE_REPLY_SETTING: &str = "commandlog-reply-larger-than";
+
 /// A reply to `INFO`.
 pub struct Info(String);
 
@@ -84,6 +86,13 @@ impl Facts {
         }
         Ok(facts)
     }
+}
+
+/// Whether Valkey's log of large replies is on, without which some versions do not count them.
+/// `None` if the server will not say.
+pub fn logs_large_replies(control: &mut Control) -> Option<bool> {
+    let reply: Vec<String> = control.query(&["CONFIG", "GET", LARGE_REPLY_SETTING]).ok()?;
+    Some(reply.get(1)? != "-1")
 }
 
 pub fn parse_cluster_nodes(nodes: &str) -> Option<ClusterSlots> {
