@@ -1,6 +1,6 @@
 //! The numbers themselves, and the counters of what they leave out.
 
-use hotkeys_tests::{Build, Rig, encode};
+use hotkeys_tests::{Build, Rig, Server, encode, fixtures};
 use rustix::process::Signal;
 
 use crate::support::{assert_within, repeat};
@@ -99,19 +99,25 @@ fn info_shows_the_wire_beside_what_keys_explain() {
 }
 
 #[test]
-fn a_key_that_turns_hot_after_the_table_has_overflowed_is_right() {
+fn a_key_that_turns_hot_after_millions_of_cold_ones_is_right() {
     let mut rig = Rig::start(Build::DEBIAN);
+    let mut watcher = rig.daemon.client();
     let ((cold, hot), results) = rig.track(|client| {
         let batch = |first: usize| {
             let keys = (first..first + 100).map(|number| format!("cold:{number}"));
             encode(&std::iter::once("MGET".to_owned()).chain(keys).collect::<Vec<_>>())
         };
-        let cold: u64 = client.pipeline((0..200_000).step_by(100).map(batch)).iter().sum();
+        let step = |first: usize| {
+            // This empties the ring, so nothing is lost however little time the daemon gets.
+            watcher.run("HOTKEYS GET");
+            client.pipeline((first..first + 200_000).step_by(100).map(batch))
+        };
+        let cold: u64 = (0..2_000_000).step_by(200_000).flat_map(step).sum();
         (cold, repeat(client, "GET late", 1000))
     });
     assert_eq!(results.by_net()[0], ("late".into(), hot));
     assert_eq!(results.number("total-net-bytes"), cold + hot);
-    assert_eq!(rig.admin.number("evicted_keys") + rig.admin.number("tracked_keys"), 200_001);
+    assert_eq!(rig.admin.number("evicted_keys") + rig.admin.number("tracked_keys"), 2_000_001);
     assert!((1..=cold / 5000).contains(&rig.admin.number("error_bound_bytes")));
 }
 
@@ -128,6 +134,22 @@ fn what_a_stalled_daemon_loses_is_counted_to_the_byte() {
     assert!(admin.number("lost_commands") > 0);
     assert_eq!(results.net(&key) + admin.number("lost_bytes"), bytes);
     assert!(daemon.child.log().contains("counts them as lost"));
+}
+
+#[test]
+fn a_call_that_never_returns_is_counted_as_lost_and_the_probe_says_so() {
+    for flags in ["", "--no-uretprobe"] {
+        let options = format!("--loadmodule {}", fixtures().join("module.so").display());
+        let Rig { admin, client, daemon, .. } =
+            &mut Rig::around(Server::start(Build::REDIS_6_2, &options), flags);
+        let (bytes, results) = admin.track("", || {
+            client.run("sample.abandon");
+            daemon.await_log("the end of a command was missed");
+            client.run("GET after").bytes
+        });
+        results.assert_net(&[("after", bytes)]);
+        assert_eq!(admin.number("lost_commands"), 1);
+    }
 }
 
 #[test]

@@ -59,10 +59,10 @@ fn the_next_start_clears_what_a_killed_daemon_left_and_nothing_else() {
 }
 
 #[test]
-fn sigterm_and_sigint_leave_nothing_behind() {
+fn sigterm_sigint_and_sighup_leave_nothing_behind() {
     let server = Server::start(Build::DEBIAN, "");
     let socket = server.path("daemon.sock");
-    for signal in [Signal::TERM, Signal::INT] {
+    for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
         let mut daemon = Daemon::start(&server, &format!("--unix-socket {}", socket.display()));
         daemon.client().run("HOTKEYS START METRICS 1 CPU");
         assert!(daemon.child.end(signal).success());

@@ -61,3 +61,14 @@ fn a_client_that_does_not_read_is_dropped() {
         admin.number("connected_clients") == 1
     });
 }
+
+#[test]
+fn a_watch_whose_client_falls_silent_ends_and_takes_its_probes() {
+    let Rig { admin, daemon, server, .. } = &mut Rig::start(Build::DEBIAN);
+    let mut silent = daemon.client();
+    silent.run("HOTKEYS WATCH START");
+    assert!(server.patched_bytes() > 0);
+    assert_eq!(silent.rest(), b"");
+    wait_until("the probes to go", || admin.info("probe_state") == "detached");
+    assert_eq!(server.patched_bytes(), 0);
+}

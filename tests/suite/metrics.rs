@@ -9,8 +9,8 @@ use std::{
 };
 
 use hotkeys_tests::{
-    Build, Child, Cluster, Daemon, Rig, Server, encode, fixtures, free_port, load::Background,
-    output_of, project_root, wait_for, wait_until,
+    Build, Child, Client, Cluster, Daemon, Rig, Server, encode, fixtures, free_port,
+    load::Background, output_of, project_root, wait_for, wait_until,
 };
 use rustix::process::Signal;
 
@@ -141,6 +141,29 @@ fn a_session_is_exact_beside_the_exporter_which_keeps_to_its_budget_otherwise() 
     assert_eq!(results.number("sample-ratio"), 1);
     wait_until("sampling to return", || is_sampled(&scrape(&address)));
     load.finish();
+}
+
+#[test]
+fn long_requests_and_idle_or_surplus_connections_are_cut_off() {
+    const REQUEST: &[u8] = b"GET /metrics HTTP/1.1\r\n\r\n";
+    let server = Server::start(Build::DEBIAN, "");
+    let mut daemon = Daemon::start(&server, FLAGS);
+    let address = daemon.await_log("serving metrics on ");
+    let connect = || Client::tcp(address.rsplit(':').next().unwrap().parse().unwrap()).unwrap();
+    let answer = |request: &[u8]| {
+        let mut client = connect();
+        // It may have been turned away already.
+        drop(client.try_send_raw(request));
+        client.rest()
+    };
+
+    let mut idle: Vec<Client> = (0..16).map(|_| connect()).collect();
+    assert_eq!(answer(REQUEST), b"");
+    idle.iter_mut().for_each(|client| assert_eq!(client.rest(), b""));
+    wait_until("the places to come back", || answer(REQUEST).starts_with(b"HTTP/1.1 200"));
+
+    let endless = format!("{:a<8192}", "GET /metrics HTTP/1.1\r\nPadding: ");
+    assert!(answer(endless.as_bytes()).starts_with(b"HTTP/1.1 400"));
 }
 
 #[test]

@@ -134,3 +134,28 @@ fn costly_tracking_without_a_budget_stays_exact_and_warns() {
     assert_eq!(results.net("no") + admin.number("lost_bytes"), commands * 26);
     assert!(daemon.child.log().contains("--max-overhead"));
 }
+
+#[test]
+fn what_a_watch_misses_while_sessions_come_and_go_is_counted() {
+    let Rig { admin, client, daemon, .. } = &mut Rig::start(Build::DEBIAN);
+    // No traffic can exceed this budget, yet each session has another, so the probes are re-armed.
+    let mut watcher = daemon.client();
+    watcher.run("HOTKEYS WATCH START 100");
+    let processed = client.number("total_commands_processed");
+    client.run("GET no");
+    let mut sent = 1;
+    thread::scope(|scope| {
+        let sessions = scope.spawn(|| (0..50).for_each(|_| drop(admin.track("", || ()))));
+        while !sessions.is_finished() {
+            client.run("GET no");
+            sent += 1;
+        }
+    });
+    let report: serde_json::Value =
+        serde_json::from_slice(watcher.run("HOTKEYS WATCH GET").value.bytes()).unwrap();
+    let [counted, unsampled] =
+        [&report["keys"][0]["calls"], &report["nodes"][0]["unsampled_commands"]]
+            .map(|number| number.as_u64().unwrap());
+    assert!(counted <= sent && counted + unsampled >= sent, "{counted} + {unsampled} of {sent}");
+    assert!(unsampled < client.number("total_commands_processed") - processed, "{unsampled}");
+}

@@ -45,6 +45,21 @@ fn the_only_server_is_found_and_served_on_the_default_port() {
 }
 
 #[test]
+fn the_readmes_first_command_starts_a_demo_whose_lines_work_and_takes_it_down() {
+    let printed = alone(
+        r#""${HOTKEYS_XTASK:?run this with cargo xtask test}" run 2>log & task=$!
+        until grep -q 'serving HOTKEYS' log && grep -q observing log; do kill -0 $task || exit 1; sleep 0.05; done
+        grep throwaway log; grep redis-cli log | head -1 | sh
+        until redis-cli -p 6479 HOTKEYS GET | grep -q leaderboard; do kill -0 $task || exit 1; sleep 0.05; done
+        grep redis-cli log | tail -n +2 | sh
+        kill -TERM $task; wait $task; echo "exit $?, left $(cat /proc/[0-9]*/comm | grep -cE 'redis|hotkeys')""#,
+    );
+    assert!(printed.starts_with("No server is running, so a throwaway one"), "{printed}");
+    assert!(printed.contains("by-net-bytes\n") && printed.contains("\npage:home\n"), "{printed}");
+    assert!(printed.ends_with("OK\nexit 0, left 0\n") && !printed.contains("ERR"), "{printed}");
+}
+
+#[test]
 fn with_no_server_or_several_the_user_must_choose() {
     let printed = alone(
         r#""$HOTKEYS" serve 2>&1; echo "exit $?"

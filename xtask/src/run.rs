@@ -1,8 +1,8 @@
 //! `cargo xtask run`
 
 use std::{
-    fs,
-    path::Path,
+    env, fs,
+    path::{Path, PathBuf},
     process::Command,
     sync::{
         Arc,
@@ -25,7 +25,8 @@ const SUBCOMMANDS: [&str; 4] = ["serve", "report", "top", "doctor"];
 const NO_DEMO: [&str; 5] = ["--pid", "--server-port", "--endpoint", "--help", "-h"];
 
 pub fn run(host: &Host, arguments: &[String]) -> Result<()> {
-    let binary = host.build_release()?;
+    let given = env::var_os("HOTKEYS_BINARY").map(PathBuf::from);
+    let binary = given.map_or_else(|| host.build_release(), Ok)?;
     let mut arguments = arguments.to_vec();
     if !arguments.first().is_some_and(|first| SUBCOMMANDS.contains(&first.as_str())) {
         arguments.insert(0, "serve".into());

@@ -55,6 +55,7 @@ pub fn run(host: &Host, args: &Args) -> Result<()> {
             .env("HOTKEYS_PACKAGES", dist::build(host)?)
             .env("HOTKEYS_INSTALLED", install_from_git(host)?);
     }
+    suite = suite.env("HOTKEYS_XTASK", std::env::current_exe()?);
     Ok(suite.env("HOTKEYS_BINARY", binary).env("HOTKEYS_FIXTURES", fixtures_folder()).run()?)
 }
 

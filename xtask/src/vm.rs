@@ -14,9 +14,11 @@ use xshell::cmd;
 use crate::{fixtures::unpack_package, host::Host};
 
 /// The tests that need no more than the two builds below, and end in minutes under emulation.
-const CORE: [&str; 9] = [
+const CORE: [&str; 11] = [
     "sessions::",
     "accounting::",
+    "--skip=millions_of_cold",
+    "--skip=never_returns",
     "commands::debian::",
     "commands::redis_8_2_stripped::plain",
     "sampling::a_budget",
