@@ -4,10 +4,11 @@
 use std::{thread, time::Duration};
 
 use hotkeys_tests::{
-    Build, Results, Rig, Server,
+    Build, Child, Results, Rig, Server, hotkeys,
     load::{Background, Load, numbered},
     wait_until,
 };
+use rustix::process::Signal;
 
 use crate::support::{assert_within, repeat};
 
@@ -132,6 +133,7 @@ fn costly_tracking_without_a_budget_stays_exact_and_warns() {
         load.finish()
     });
     assert_eq!(results.net("no") + admin.number("lost_bytes"), commands * 26);
+    assert_eq!(admin.info("missed_command"), "");
     assert!(daemon.child.log().contains("--max-overhead"));
 }
 
@@ -158,4 +160,26 @@ fn what_a_watch_misses_while_sessions_come_and_go_is_counted() {
             .map(|number| number.as_u64().unwrap());
     assert!(counted <= sent && counted + unsampled >= sent, "{counted} + {unsampled} of {sent}");
     assert!(unsampled < client.number("total_commands_processed") - processed, "{unsampled}");
+}
+
+#[test]
+fn a_slow_command_that_falls_between_the_windows_is_named() {
+    let Rig { admin, client, daemon, server } = &mut Rig::start(Build::DEBIAN);
+    let _load = Background::misses(server.port, "key");
+    // So sparse that no window follows the first. The report shares the session's sample.
+    admin.run("HOTKEYS START METRICS 1 CPU SAMPLE 2147483647");
+    wait_until("windows", || admin.info("probe_state") == "windows");
+    let mut report = hotkeys(&format!("report --duration 600 --endpoint {}", daemon.address));
+    let mut report = Child::spawn(&mut report, &server.path("report.log"));
+    let mut watcher = daemon.client();
+    wait_until("the report to begin", || report.log().contains("tracking for"));
+    watcher.run("HOTKEYS WATCH START");
+    wait_until("the shortfall", || {
+        client.call(&["EVAL", "for _ = 1, 2e7 do end", "1", "slow"]);
+        let json = watcher.run("HOTKEYS WATCH GET").value.text();
+        json.contains(r#""missed_command":"eval""#) && admin.info("missed_command") == "eval"
+    });
+    assert!((1..=client.command_micros("eval")).contains(&admin.number("missed_cpu_us")));
+    assert!(report.end(Signal::INT).success());
+    assert!(report.log().contains("s of eval (raise --max-overhead)"), "{}", report.log());
 }

@@ -16,7 +16,6 @@ pub struct Watcher {
     pub id: WatchId,
     pub budget: f64,
     pub tally: Tally,
-    pub since: Instant,
     /// The server's count of commands when the probes last left, until they are back.
     pub break_began: Option<u64>,
 }
@@ -62,6 +61,12 @@ impl Audience {
 
     pub fn note(&mut self, readings: &Readings) {
         self.tallies().for_each(|tally| tally.readings += readings);
+    }
+
+    /// Timers that were `asked` for before a tally began could hold earlier commands against it.
+    pub fn note_timers(&mut self, timers: &[(u16, u64)], asked: Instant) {
+        let begun = self.tallies().filter(|tally| tally.began <= asked);
+        begun.for_each(|tally| tally.shortfall.note_timers(timers));
     }
 
     /// The probes are about to be absent, such as for a change of pace, which watchers outlast.

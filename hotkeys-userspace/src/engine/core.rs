@@ -128,7 +128,8 @@ impl Engine {
         }
         if self.audience.demand_exists() && self.last_poll.elapsed() >= POLL {
             self.last_poll = Instant::now();
-            drop(self.refreshes.try_send(Refresh::Poll));
+            let samples = self.tracker.as_ref().is_some_and(|t| t.collector.is_windowed());
+            drop(self.refreshes.try_send(if samples { Refresh::Timers } else { Refresh::Poll }));
             self.note_cpu();
             self.warn_if_costly();
             if self.tracker.is_none() {

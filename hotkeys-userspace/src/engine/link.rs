@@ -34,6 +34,8 @@ const SLOW_RETRY: Duration = Duration::from_secs(30);
 pub enum Refresh {
     /// What changes without notice and is cheap to ask for.
     Poll,
+    /// That, and how long each kind of command has taken.
+    Timers,
     Everything(Option<oneshot::Sender<()>>),
 }
 
@@ -129,8 +131,7 @@ impl Link {
                 // Before `refresh` is dropped, which lets a waiting `START` go on.
                 return self.detach();
             }
-            let everything = matches!(refresh, Refresh::Everything(_));
-            let refreshed = (self.refresh(&mut contact, everything))
+            let refreshed = (self.refresh(&mut contact, &refresh))
                 .or_else(|error| self.reconnect(&mut contact, error));
             match refreshed {
                 Ok(()) if self.last_problem.is_empty() => {}
@@ -160,12 +161,16 @@ impl Link {
         }));
     }
 
-    fn refresh(&mut self, contact: &mut Contact, everything: bool) -> Result<()> {
+    fn refresh(&mut self, contact: &mut Contact, refresh: &Refresh) -> Result<()> {
         let mut facts = contact.facts.clone();
-        if everything {
-            facts = Facts::fetch(&mut contact.control)?;
-        } else {
-            facts.poll(&mut contact.control)?;
+        match refresh {
+            Refresh::Everything(_) => facts = Facts::fetch(&mut contact.control)?,
+            Refresh::Poll | Refresh::Timers => facts.poll(&mut contact.control)?,
+        }
+        if let Refresh::Timers = refresh {
+            let asked = Instant::now();
+            let timers = self.table.timers_with_keys(&contact.control.info("commandstats")?);
+            self.observer.tell(move |engine| engine.audience.note_timers(&timers, asked));
         }
         if facts == contact.facts {
             return Ok(());
@@ -191,7 +196,7 @@ impl Link {
         contact.control.set_patience(None)?;
         let id = contact.control.own.id;
         self.observer.call(move |engine| engine.set_own_client(id));
-        self.refresh(contact, true)
+        self.refresh(contact, &Refresh::Everything(None))
     }
 
     fn await_successor(&mut self, identity: &Identity) -> Process {

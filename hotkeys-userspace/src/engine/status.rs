@@ -3,7 +3,7 @@
 use super::Engine;
 use crate::{
     rank::Metric,
-    report::micros,
+    report::{Source, micros},
     session::{Session, StopReason},
 };
 
@@ -75,6 +75,8 @@ impl Engine {
         let (totals, readings) = (&tally.totals, &tally.readings);
         let call_cost =
             self.attachment.as_ref().map_or(0, |a| a.calibration.call_cost.as_nanos() as u64);
+        let source = Source { tally, table: &self.table, node: &self.description.address };
+        let (missed_command, missed_cpu_us) = source.missed().unwrap_or_default();
         vec![
             field("session_state", state),
             field("effective_sample_ratio", format!("{:.2}", tally.sample_ratio())),
@@ -91,6 +93,8 @@ impl Engine {
             field("lost_bytes", readings.lost.bytes()),
             field("lost_cpu_us", micros(readings.lost.cpu_ns)),
             field("unsampled_commands", readings.unsampled_commands),
+            field("missed_cpu_us", missed_cpu_us),
+            field("missed_command", missed_command),
             field("inexact_commands", tally.inexact_commands),
             field("cut_keys", tally.cut_keys),
             field("tracked_keys", tally.keys.names()),

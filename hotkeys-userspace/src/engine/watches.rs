@@ -1,7 +1,5 @@
 //! Tallies that run beside the session: those of `report`, `top` and the metrics.
 
-use std::time::Instant;
-
 use hotkeys_ebpf::abi::flag;
 
 use super::{Engine, Observer, audience::Watcher};
@@ -53,8 +51,7 @@ impl Engine {
         let id = WatchId(self.watches_made);
         let scope = Scope { metrics: flag::CPU | flag::NET, only_selected_slots: false, capacity };
         let tally = Tally::new(scope, self.patterns.clone());
-        let watcher = Watcher { id, budget, tally, since: Instant::now(), break_began: None };
-        self.audience.watchers.push(watcher);
+        self.audience.watchers.push(Watcher { id, budget, tally, break_began: None });
         self.resume();
         Ok(id)
     }
@@ -69,10 +66,9 @@ impl Engine {
         let source =
             Source { tally: &watcher.tally, table: &self.table, node: &self.description.address };
         let report =
-            source.report(&self.description.product, watcher.since.elapsed(), problem, count);
+            source.report(&self.description.product, watcher.tally.began.elapsed(), problem, count);
         if restart {
             watcher.tally = Tally::new(watcher.tally.scope(), self.patterns.clone());
-            watcher.since = Instant::now();
         }
         report
     }

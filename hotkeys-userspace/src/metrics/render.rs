@@ -68,6 +68,16 @@ pub fn render(report: &Report) -> String {
                 node.inexact_commands as f64,
             ),
             (
+                "unsampled_commands",
+                "Commands that no sample stands for",
+                node.unsampled_commands as f64,
+            ),
+            (
+                "missed_cpu_seconds",
+                "CPU time that sampling missed, of the command that it missed most",
+                node.missed_cpu_us as f64 / 1e6,
+            ),
+            (
                 "wire_in_bytes",
                 "Bytes that the server read from its sockets",
                 node.wire_bytes_in as f64,

@@ -2,6 +2,7 @@
 
 pub mod breakdown;
 pub mod family;
+mod shortfall;
 mod split;
 pub mod tally;
 pub mod top;

@@ -1,11 +1,15 @@
 //! Everything that one observer has counted: the rankings, the totals, and what they leave out.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use hotkeys_ebpf::abi::flag;
 
 use super::{
     family::{self, Pattern},
+    shortfall::Shortfall,
     split::Splitter,
     top::TopTable,
 };
@@ -60,10 +64,12 @@ pub struct Totals {
 }
 
 pub struct Tally {
+    pub began: Instant,
     pub keys: TopTable,
     pub families: TopTable,
     pub totals: Totals,
     pub readings: Readings,
+    pub shortfall: Shortfall,
     pub keyless_bytes: u64,
     /// Uses of a key whose name was cut.
     pub cut_keys: u64,
@@ -94,10 +100,12 @@ pub struct Scope {
 impl Tally {
     pub fn new(scope: Scope, patterns: Arc<[Pattern]>) -> Self {
         Self {
+            began: Instant::now(),
             keys: TopTable::new(scope.capacity),
             families: TopTable::new(scope.capacity / 8),
             totals: Totals::default(),
             readings: Readings::default(),
+            shortfall: Shortfall::default(),
             keyless_bytes: 0,
             cut_keys: 0,
             inexact_commands: 0,
@@ -127,6 +135,7 @@ impl Tally {
         self.commands = self.commands.saturating_add(estimate.calls);
         self.commands_sampled += charge.cost.calls * u64::from(charge.sample_weight > 0);
         self.inexact_commands += u64::from(charge.flags & flag::INEXACT != 0);
+        self.shortfall.note_charge(charge, estimate.cpu_ns);
         if charge.key_count == 0 {
             self.keyless_bytes = self.keyless_bytes.saturating_add(estimate.bytes());
             return;

@@ -42,6 +42,7 @@ impl Source<'_> {
                 families.top(metric, count + 1).get(count).map(|entry| metric.of(&entry.cost));
             next.unwrap_or(0).saturating_add(families.floor(metric))
         };
+        let (missed_command, missed_cpu_us) = self.missed().unzip();
         let node = Node {
             name: self.node.into(),
             up: problem.is_none(),
@@ -56,6 +57,8 @@ impl Source<'_> {
             lost: amounts(&readings.lost),
             inexact_commands: self.tally.inexact_commands,
             unsampled_commands: readings.unsampled_commands,
+            missed_cpu_us: missed_cpu_us.unwrap_or(0),
+            missed_command,
             wire_bytes_in: readings.wire_in,
             wire_bytes_out: readings.wire_out,
             family_cutoff: bound(cutoff),
@@ -71,6 +74,16 @@ impl Source<'_> {
         };
         report.sort(Metric::Cpu);
         report
+    }
+
+    /// The command that the sample most falls short of, and by how many microseconds.
+    pub fn missed(&self) -> Option<(String, u64)> {
+        let (command, nanos) = self.tally.shortfall.worst()?;
+        Some((self.command_name(command), micros(nanos)))
+    }
+
+    fn command_name(&self, id: u16) -> String {
+        text::escape(self.table.get(id).name.as_bytes())
     }
 
     fn total(&self) -> Amounts {
@@ -105,9 +118,7 @@ impl Source<'_> {
             share: amounts(cost).shares_of(&self.total()),
             error: bound(|metric| entry.error(metric)),
             databases: parts(origins.databases.ranked(cost.calls), |number| number.to_string()),
-            commands: parts(origins.commands.ranked(cost.calls), |id| {
-                text::escape(self.table.get(id).name.as_bytes())
-            }),
+            commands: parts(origins.commands.ranked(cost.calls), |id| self.command_name(id)),
             clients: parts(origins.clients.ranked(cost.calls), |peer| {
                 describe(&peer, |address| address.to_string())
             }),

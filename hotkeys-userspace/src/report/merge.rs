@@ -15,7 +15,9 @@ impl Report {
         ensure!(report.nodes.len() == 1, "its report is not that of one node");
         let node = &mut report.nodes[0];
         node.name = name.into();
-        for text in std::iter::once(&mut node.server).chain(&mut node.error) {
+        for text in
+            std::iter::once(&mut node.server).chain(&mut node.error).chain(&mut node.missed_command)
+        {
             *text = text::sanitize(text);
         }
         for row in report.keys.iter_mut().chain(&mut report.families) {

@@ -39,6 +39,8 @@ pub struct Node {
     pub lost: Amounts,
     pub inexact_commands: u64,
     pub unsampled_commands: u64,
+    pub missed_cpu_us: u64,
+    pub missed_command: Option<String>,
     pub wire_bytes_in: u64,
     pub wire_bytes_out: u64,
     /// The most that a family without a row can have had.

@@ -29,10 +29,17 @@ impl Info {
         self.text(name)?.parse().ok().with_context(|| format!("INFO's {name} is not a number"))
     }
 
-    /// The microseconds that the `commandstats` section gives for `command`.
+    /// Each command of the `commandstats` section, with its microseconds.
+    pub fn timers(&self) -> impl Iterator<Item = (&str, u64)> {
+        self.0.lines().filter_map(|line| {
+            let (command, stats) = line.strip_prefix("cmdstat_")?.rsplit_once(':')?;
+            let micros = stats.split(',').find_map(|pair| pair.strip_prefix("usec="))?;
+            Some((command, micros.parse().ok()?))
+        })
+    }
+
     pub fn command_micros(&self, command: &str) -> Option<u64> {
-        let name = format!("cmdstat_{command}");
-        self.text(&name).ok()?.split(',').find_map(|pair| pair.strip_prefix("usec="))?.parse().ok()
+        self.timers().find_map(|(name, micros)| (name == command).then_some(micros))
     }
 
     /// Such as "Valkey 8.1.1".

@@ -5,7 +5,7 @@ pub mod slots;
 
 use std::{
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, SystemTime},
 };
 
 use hotkeys_ebpf::abi::SLOT_COUNT;
@@ -27,7 +27,6 @@ pub struct Session {
     pub tally: Tally,
     pub slot_ranges: Vec<(u16, u16)>,
     pub started_at: SystemTime,
-    started: Instant,
     cpu_at_start: CpuTimes,
     /// What the server has used since the start.
     pub cpu: CpuTimes,
@@ -61,7 +60,6 @@ impl Session {
             tally: Tally::new(scope, patterns),
             options,
             started_at: SystemTime::now(),
-            started: Instant::now(),
             cpu_at_start: cpu,
             cpu: CpuTimes::default(),
             ended: None,
@@ -77,7 +75,7 @@ impl Session {
     }
 
     pub fn duration(&self) -> Duration {
-        self.ended.map_or_else(|| self.started.elapsed(), |(duration, _)| duration)
+        self.ended.map_or_else(|| self.tally.began.elapsed(), |(duration, _)| duration)
     }
 
     pub fn is_overdue(&self) -> bool {
@@ -92,7 +90,7 @@ impl Session {
     }
 
     pub fn stop(&mut self, reason: StopReason) {
-        self.ended.get_or_insert((self.started.elapsed(), reason));
+        self.ended.get_or_insert((self.tally.began.elapsed(), reason));
     }
 
     /// The ratio that was asked for, unless the overhead budget forced a higher one.

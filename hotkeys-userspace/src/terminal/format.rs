@@ -96,11 +96,13 @@ pub fn gaps(node: &Node) -> Option<String> {
         (node.inexact_commands, "commands counted in part"),
         (node.unattributed.bytes, "bytes unattributed"),
     ];
-    let listed: Vec<String> = gaps
-        .iter()
-        .filter(|(count, _)| *count > 0)
-        .map(|(count, what)| format!("{count} {what}"))
-        .collect();
+    let counted = gaps.iter().filter(|(count, _)| *count > 0);
+    let missed = node.missed_command.iter().map(|command| {
+        let time = amount(Metric::Cpu, node.missed_cpu_us as f64);
+        format!("sampling missed {time} of {command} (raise --max-overhead)")
+    });
+    let listed: Vec<String> =
+        missed.chain(counted.map(|(count, what)| format!("{count} {what}"))).collect();
     (!listed.is_empty()).then(|| listed.join(", "))
 }
 

@@ -34,7 +34,7 @@ struct Score {
     /// The session's CPU time over that of `INFO commandstats`: all of it, and the slow key's.
     cpu: f64,
     slow_cpu: f64,
-    slow_is_first: bool,
+    slow_mark: &'static str,
     sample_ratio: u64,
 }
 
@@ -66,9 +66,7 @@ pub fn measure() -> String {
             let each = |show: &dyn Fn(&Score) -> String| {
                 scores.iter().map(show).collect::<Vec<_>>().join(", ")
             };
-            let slow = each(&|score| {
-                format!("{:.2}{}", score.slow_cpu, if score.slow_is_first { "" } else { "†" })
-            });
+            let slow = each(&|score| format!("{:.2}{}", score.slow_cpu, score.slow_mark));
             rows.push(format!(
                 "{name} | {tracker} | {:.0} | {} | {} | {:.2} | {}",
                 median(scores.iter().map(|score| score.sample_ratio as f64)),
@@ -108,7 +106,11 @@ fn score(server: &Server, admin: &mut Client, scenario: Scenario, zipf: &Zipf) -
         worst_error: errors.fold(0.0, f64::max),
         cpu: results.number("all-commands-all-slots-us") as f64 / (get + sort) as f64,
         slow_cpu: results.cpu("slow") as f64 / sort.max(1) as f64,
-        slow_is_first: results.by_cpu().first().is_some_and(|(key, _)| key == "slow"),
+        slow_mark: match results.by_cpu().first() {
+            Some((key, _)) if key == "slow" => "",
+            _ if admin.try_info("missed_command").is_some_and(|command| command == "sort") => "†",
+            _ => "‡",
+        },
         sample_ratio: results.number("sample-ratio"),
     }
 }

@@ -9,6 +9,8 @@ use bytemuck::Zeroable;
 use hotkeys_ebpf::abi::{CommandName, MAX_COMMANDS, MAX_KEY_SPECS, Rule};
 use redis::Value;
 
+use super::facts::Info;
+
 #[derive(Clone, Debug)]
 pub struct Command {
     /// Such as `get` or `object|encoding`.
@@ -130,6 +132,15 @@ impl CommandTable {
             words.get(1).and_then(|sub| self.ids.get(&format!("{name}|{}", lower(sub))));
         let id = *subcommand.or(self.ids.get(&name))?;
         Some((id, self.get(id)))
+    }
+
+    /// By id, the nanoseconds that `commandstats` gives for the commands that take keys.
+    pub fn timers_with_keys(&self, commandstats: &Info) -> Vec<(u16, u64)> {
+        let timers = commandstats.timers().filter_map(|(name, micros)| {
+            let id = *self.ids.get(name)?;
+            (self.get(id).rule.spec_count > 0).then_some((id, micros.saturating_mul(1000)))
+        });
+        timers.collect()
     }
 
     /// All known commands.
