@@ -121,6 +121,11 @@ impl Collector {
         self.batch.get_or_insert_default().begin_window(weight);
     }
 
+    /// The commands that windows have measured since the last call.
+    pub fn take_sampled(&mut self) -> u64 {
+        self.batch.as_mut().map_or(0, |batch| std::mem::take(&mut batch.sampled))
+    }
+
     pub fn end_windows(&mut self, ends: &mut Ends<'_>) {
         if self.is_windowed() {
             self.settle(ends);

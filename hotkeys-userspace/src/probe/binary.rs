@@ -23,7 +23,8 @@ pub struct Binary {
     pub call: Site,
     pub unblock: Site,
     pub unblock_stats: Site,
-    /// Just after each call of `call()`; `None` if some return cannot be seen that way.
+    /// Just after each call of `call()`; `None` if some return cannot be seen that way. The one that
+    /// clients' commands reach comes last.
     pub returns: Option<Vec<Site>>,
     /// The functions that call `call()`.
     pub callers: Vec<Range<u64>>,
@@ -86,7 +87,8 @@ impl Binary {
             }
         }
         if let Some(sites) = &mut returns {
-            sites.sort_by_key(|site| site.address);
+            let dispatcher = find("processCommand")?;
+            sites.sort_by_key(|site| (dispatcher.contains(&site.address), site.address));
             sites.dedup_by_key(|site| site.address);
         }
         Ok(Self {

@@ -12,6 +12,8 @@ pub struct Batch {
     bytes: Vec<u8>,
     record_ends: Vec<usize>,
     windows: Vec<Window>,
+    /// Commands pushed since this was last taken.
+    pub sampled: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -35,7 +37,9 @@ impl Batch {
 
     pub fn push(&mut self, bytes: &[u8]) {
         if let (Some(window), Some((record, _))) = (self.windows.last_mut(), record::split(bytes)) {
-            window.commands += record::commands_processed(&record);
+            let commands = record::commands_processed(&record);
+            window.commands += commands;
+            self.sampled += commands.max(0).unsigned_abs();
             self.bytes.extend_from_slice(bytes);
             self.record_ends.push(self.bytes.len());
         }

@@ -16,6 +16,10 @@ const CALM_SECONDS: f64 = 1.0;
 const CYCLE: f64 = 0.02;
 /// The probes never take more of a window than this, as commands take time too.
 const MAX_LOAD: f64 = 0.85;
+const LONGEST_WINDOW: f64 = 0.005;
+/// Commands pay for the probes, unmeasured, while those go in and out. Where that is slow, windows
+/// grow until they measure this share of the commands that pay.
+const YIELD: f64 = 0.6;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Goal {
@@ -48,6 +52,8 @@ pub struct Pacer {
     goal: Goal,
     allowances: Vec<Allowance>,
     shortest_window: f64,
+    /// The shortest window that has lately been worth arming for.
+    worthwhile_window: f64,
     /// The share of a window that goes to the probes: the recent peak, so that one window is enough
     /// to react, while the spacing does not follow bursts, which would bias the sample.
     load: f64,
@@ -67,6 +73,7 @@ impl Pacer {
                 .map(|(share, cap)| Allowance { share, cap, balance: cap })
                 .collect(),
             shortest_window: shortest_window.as_secs_f64(),
+            worthwhile_window: shortest_window.as_secs_f64(),
             load: 0.0,
             stretch: 1.0,
             calm_for: 0.0,
@@ -119,6 +126,18 @@ impl Pacer {
         self.stretch += (stretch - self.stretch) / 10.0;
     }
 
+    /// Notes that a window measured `sampled` of the commands that `paid` for it.
+    pub fn note_yield(&mut self, sampled: u64, paid: u64) {
+        // A window in a lull says little, however few of its commands it measured.
+        const TELLING: f64 = 100.0;
+        let deficit = (YIELD * paid as f64 - sampled as f64) / (paid as f64).max(TELLING);
+        self.worthwhile_window = self.within_limits(self.worthwhile_window * (deficit / 2.0).exp());
+    }
+
+    fn within_limits(&self, length: f64) -> f64 {
+        length.min(LONGEST_WINDOW).max(self.shortest_window)
+    }
+
     /// How much longer than its length a window is expected to last.
     fn slowdown(&self) -> f64 {
         1.0 / (1.0 - 0.8 * self.load.min(MAX_LOAD))
@@ -129,8 +148,8 @@ impl Pacer {
         let for_ratio = f64::from(self.goal.sample_ratio - 1);
         let for_budget = self.goal.budget.map_or(0.0, |budget| self.load / budget - 1.0);
         let gap_per_length = stretch * for_ratio.max(for_budget).max(0.2);
-        let length = (CYCLE / (gap_per_length + stretch))
-            .clamp(self.shortest_window, self.shortest_window.max(0.005));
+        let length =
+            self.within_limits(CYCLE / (gap_per_length + stretch)).max(self.worthwhile_window);
         // Evenly spaced windows would alias with periodic traffic.
         let jitter = 0.5 + fastrand::f64();
         Plan {
@@ -178,6 +197,20 @@ mod tests {
             let (_, spent) = simulate(pacer(1, Some(0.05)), load);
             assert!((0.045..0.052).contains(&spent), "{load}: {spent}");
         }
+    }
+
+    #[test]
+    fn windows_grow_while_arming_takes_most_of_their_cost_and_shrink_again() {
+        let mut pacer = pacer(100, None);
+        let mut settle = |unmeasured: u64| {
+            for _ in 0..200 {
+                let sampled = pacer.plan().length.as_micros() as u64;
+                pacer.note_yield(sampled, sampled + unmeasured);
+            }
+            pacer.plan().length.as_micros()
+        };
+        assert!((2900..3100).contains(&settle(2000)));
+        assert_eq!(settle(100), 500);
     }
 
     #[test]

@@ -107,11 +107,11 @@ impl Tracker {
         let armed = opened.elapsed();
         self.book(ends)?;
         self.collector.drain(ends);
-        let traps = self.spending.traps;
+        let (sampled, paid) = (self.collector.take_sampled(), self.spending.commands);
         let spent = self.take_spending();
         if let Some(plan) = plan {
             log::debug!(
-                "window of {:?}: armed {armed:?}, {traps} traps of {:?}, weight {:.0}",
+                "window of {:?}: armed {armed:?}, {sampled} of {paid} commands, traps of {:?}, weight {:.0}",
                 plan.length,
                 self.collector.trap_cost.delay(),
                 plan.weight
@@ -119,6 +119,7 @@ impl Tracker {
             self.span_spent += PATCHING_COST;
             ends.audience.note(&Readings { probe_time: PATCHING_COST, ..Readings::default() });
             self.pacer.window_ended(&plan, armed, spent + PATCHING_COST);
+            self.pacer.note_yield(sampled, paid);
             self.collector.settle_if_ripe(ends);
             self.schedule_window(Duration::MAX, ends);
         } else {
