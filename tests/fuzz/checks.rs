@@ -164,7 +164,7 @@ pub fn server_replies(input: &[u8]) {
     }
     let info = facts::Info::new(input);
     assert!(!info.product().unwrap_or_default().contains(char::is_control));
-    let _ = info.command_micros("get");
+    let _ = info.command_statistic("get", "usec");
     let text = String::from_utf8_lossy(input);
     let _ = control::parse_client_info(&text);
     if let Some(slots) = facts::parse_cluster_nodes(&text) {

@@ -80,6 +80,23 @@ fn a_server_that_stops_counting_them_later_ends_the_session_and_is_learned_again
 }
 
 #[test]
+fn the_timer_is_told_from_the_slow_logs_sum_of_times() {
+    let mut rig = Rig::around(Server::start(Build::REDIS_8_10, "--slowlog-log-slower-than 0"), "");
+    // From here on only the timer moves.
+    rig.client.run("CONFIG SET slowlog-log-slower-than -1");
+    let script = ["EVAL", "for _ = 1, 1e6 do end", "1", "k"];
+    let (_, results) = rig.track(|client| client.call(&script));
+    assert_eq!(results.cpu("k"), rig.client.command_micros("eval"));
+}
+
+#[test]
+fn a_server_whose_buffer_limit_drops_the_control_connection_is_refused_with_the_cure() {
+    let server = Server::start(Build::DEBIAN, "--client-output-buffer-limit normal 64kb 0 0");
+    let mut report = hotkeys(&format!("report --pid {}", server.child.pid()));
+    assert_refuses(&mut report, &["dropped our connection", "client-output-buffer-limit"]);
+}
+
+#[test]
 fn a_server_that_is_out_of_memory_can_still_be_learned() {
     for build in [Build::REDIS_6_2, Build::DEBIAN, Build::VALKEY_9_1] {
         let mut rig = Rig::around(Server::start(build, "--maxmemory 1"), "");

@@ -130,8 +130,8 @@ fn check_command(lab: &Lab<'_>, trial: &Trial, record: &Record, keys: &KeyList) 
 /// Other clients may run the same command meanwhile, so the statistics are only an upper bound.
 fn check_time(lab: &Lab<'_>, stats: [&Trial; 2], timed: &Trial, record: &Record) -> Result<()> {
     let name = &lab.table.resolve(&timed.words()).ok_or(Mismatch("the command table"))?.1.name;
-    let [before, after] =
-        stats.map(|trial| Info::new(trial.reply_bytes()).command_micros(name).unwrap_or(0));
+    let [before, after] = stats
+        .map(|trial| Info::new(trial.reply_bytes()).command_statistic(name, "usec").unwrap_or(0));
     let grown = after.saturating_sub(before);
     let plausible = record.cpu_ns / 1000 <= grown && (record.cpu_ns > 0 || grown == 0);
     Ok(require(plausible, "the time a command takes")?)

@@ -14,6 +14,7 @@ use super::{
 use crate::{probe::Image, server::facts::Info};
 
 const NO_CAPTURE: Mismatch = Mismatch("how commands reach call()");
+const NO_TIMER: Mismatch = Mismatch("the time a command takes");
 
 /// A layout that is yet to be confirmed.
 pub struct Draft {
@@ -167,19 +168,28 @@ fn learn_globals(lab: &mut Lab<'_>, image: &Image, layout: &mut Layout) -> Resul
 
 /// The field of `INFO`'s own table entry that grows past what `INFO commandstats` reports for it.
 fn learn_micros(lab: &mut Lab<'_>, info_command: u64) -> Result<u32> {
-    const UNKNOWN: Mismatch = Mismatch("the time a command takes");
+    let micros = fields_reported_as(lab, info_command, "usec")?;
+    if let [only] = micros[..] {
+        return Ok(only);
+    }
+    // While the slow log takes every command, its sum of their times is a twin of the timer. The
+    // timer is the one that the count of calls follows.
+    let calls = fields_reported_as(lab, info_command, "calls")?;
+    let mut timers = micros.into_iter().filter(|at| calls.contains(&(at + 8)));
+    Ok(timers.next().filter(|_| timers.next().is_none()).ok_or(NO_TIMER)?)
+}
+
+fn fields_reported_as(lab: &mut Lab<'_>, info_command: u64, statistic: &str) -> Result<Vec<u32>> {
     let mut candidates: Vec<u32> = (0..512).step_by(8).collect();
     for _ in 0..2 {
         let read = |at: u32| lab.process.word(info_command, at);
         let before: Vec<(u32, Option<u64>)> = candidates.iter().map(|&at| (at, read(at))).collect();
-        let reported = lab.control.info("commandstats")?.command_micros("info").ok_or(UNKNOWN)?;
+        let stats = lab.control.info("commandstats")?;
+        let reported = stats.command_statistic("info", statistic).ok_or(NO_TIMER)?;
         let brackets = |(at, before): &(u32, Option<u64>)| {
             before.is_some_and(|before| before <= reported) && read(*at) > Some(reported)
         };
         candidates = before.into_iter().filter(brackets).map(|(at, _)| at).collect();
     }
-    match candidates[..] {
-        [micros] => Ok(micros),
-        _ => Err(UNKNOWN.into()),
-    }
+    Ok(candidates)
 }

@@ -205,7 +205,15 @@ pub fn accept(command: &str, reply: Value) -> Result<Value> {
 }
 
 fn unavailable(error: &RedisError) -> Error {
-    let why = if error.is_timeout() { "it timed out".into() } else { error.to_string() };
+    let why = if error.is_timeout() {
+        "it timed out".into()
+    } else if error.is_connection_dropped() {
+        "it dropped our connection, which needs 1 MB from client-output-buffer-limit and \
+         maxmemory-clients"
+            .into()
+    } else {
+        error.to_string()
+    };
     Unavailable(why).into()
 }
 

@@ -29,17 +29,17 @@ impl Info {
         self.text(name)?.parse().ok().with_context(|| format!("INFO's {name} is not a number"))
     }
 
-    /// Each command of the `commandstats` section, with its microseconds.
-    pub fn timers(&self) -> impl Iterator<Item = (&str, u64)> {
-        self.0.lines().filter_map(|line| {
+    /// Each command of the `commandstats` section, with one of its statistics, such as `usec`.
+    pub fn commands<'a>(&'a self, statistic: &'a str) -> impl Iterator<Item = (&'a str, u64)> {
+        self.0.lines().filter_map(move |line| {
             let (command, stats) = line.strip_prefix("cmdstat_")?.rsplit_once(':')?;
-            let micros = stats.split(',').find_map(|pair| pair.strip_prefix("usec="))?;
-            Some((command, micros.parse().ok()?))
+            let mut pairs = stats.split(',').filter_map(|pair| pair.split_once('='));
+            Some((command, pairs.find(|(name, _)| *name == statistic)?.1.parse().ok()?))
         })
     }
 
-    pub fn command_micros(&self, command: &str) -> Option<u64> {
-        self.timers().find_map(|(name, micros)| (name == command).then_some(micros))
+    pub fn command_statistic(&self, command: &str, statistic: &str) -> Option<u64> {
+        self.commands(statistic).find_map(|(name, value)| (name == command).then_some(value))
     }
 
     /// Such as "Valkey 8.1.1".

@@ -136,7 +136,7 @@ impl CommandTable {
 
     /// By id, the nanoseconds that `commandstats` gives for the commands that take keys.
     pub fn timers_with_keys(&self, commandstats: &Info) -> Vec<(u16, u64)> {
-        let timers = commandstats.timers().filter_map(|(name, micros)| {
+        let timers = commandstats.commands("usec").filter_map(|(name, micros)| {
             let id = *self.ids.get(name)?;
             (self.get(id).rule.spec_count > 0).then_some((id, micros.saturating_mul(1000)))
         });
