@@ -4,7 +4,7 @@
 use std::{thread, time::Duration};
 
 use hotkeys_tests::{
-    Build, Child, Results, Rig, Server, hotkeys,
+    Build, Child, Client, Results, Rig, Server, Value, hotkeys,
     load::{Background, Load, numbered},
     wait_until,
 };
@@ -30,9 +30,16 @@ fn saturate(port: u16, mut enough: impl FnMut() -> bool) -> [u64; 3] {
     bytes
 }
 
-/// Checks a session under saturation, and returns its results.
-fn assert_estimates_hold(daemon_flags: &str, options: &str) -> (Rig, Results) {
-    const SAMPLES: f64 = 12_000.0;
+/// The largest error that the daemon owns up to for a key, in percent. A count of samples would not
+/// do: when another tracer stalls a window, a few of them stand for much.
+fn worst_error(admin: &mut Client) -> Option<u64> {
+    let detail = admin.run("HOTKEYS DETAIL BY NET").value;
+    let percent = |row: &Value| 100 * row["net-bytes-error"].integer() / row["net-bytes"].integer();
+    detail.list().iter().map(percent).max()
+}
+
+/// Checks a session under saturation, and returns its results and the true bytes.
+fn assert_estimates_hold(daemon_flags: &str, options: &str) -> (Rig, Results, u64) {
     let mut rig = Rig::around(Server::start(Build::DEBIAN, ""), daemon_flags);
     numbered::fill(&mut rig.client, 3);
     let (port, mut watcher) = (rig.server.port, rig.daemon.client());
@@ -40,40 +47,48 @@ fn assert_estimates_hold(daemon_flags: &str, options: &str) -> (Rig, Results) {
         let mut rounds = 0;
         saturate(port, || {
             rounds += 1;
-            let ratio: f64 = watcher.info("effective_sample_ratio").parse().unwrap();
-            let sampled = watcher.number("charged_commands") as f64 / ratio;
-            rounds >= 4 && sampled > SAMPLES && watcher.info("probe_state") == "windows"
+            let is_precise = worst_error(&mut watcher).is_some_and(|percent| percent < 7);
+            rounds >= 4 && is_precise && watcher.info("probe_state") == "windows"
         })
     });
+    // Asking for those used the samples up. What ran after the last one is counted apart.
+    let total: u64 = bytes.iter().sum();
+    let unsampled = rig.admin.number("unsampled_commands") * numbered::GET_BYTES;
+    // Five standard deviations, if the last window has widened the bound.
+    let percent = (worst_error(&mut watcher).unwrap() * 5 / 2).max(20);
     for (key, bytes) in bytes.into_iter().enumerate() {
-        assert_within(20, results.net(&numbered::name(key)), bytes);
+        assert_within(
+            percent,
+            results.net(&numbered::name(key)) + unsampled * bytes / total,
+            bytes,
+        );
     }
-    assert_within(5, results.number("total-net-bytes"), bytes.iter().sum());
-    assert_within(5, results.number("net-bytes-all-commands-all-slots"), bytes.iter().sum());
-    (rig, results)
+    assert_within(5, results.number("total-net-bytes") + unsampled, total);
+    assert_within(5, results.number("net-bytes-all-commands-all-slots") + unsampled, total);
+    (rig, results, total)
 }
 
 #[test]
 fn a_saturated_server_is_sampled_in_windows() {
     for flags in ["", "--no-uretprobe"] {
-        let (mut rig, results) = assert_estimates_hold(flags, "SAMPLE 10");
+        let (mut rig, results, bytes) = assert_estimates_hold(flags, "SAMPLE 10");
         assert_eq!(results.number("sample-ratio"), 10);
         assert_eq!(rig.admin.number("lost_commands"), 0);
         let wire = rig.admin.number("wire_bytes_in") + rig.admin.number("wire_bytes_out");
-        assert_within(10, wire, results.number("total-net-bytes"));
+        assert_within(10, wire, bytes);
     }
 }
 
 #[test]
 fn without_tracefs_the_windows_are_long_and_the_daemon_says_so() {
-    let (mut rig, _) = assert_estimates_hold("--no-tracefs", "SAMPLE 2");
+    let (mut rig, ..) = assert_estimates_hold("--no-tracefs", "SAMPLE 2");
     assert_eq!(rig.admin.info("arming"), "slow");
     assert!(rig.daemon.child.log().contains("fast arming is unavailable"));
 }
 
 #[test]
 fn a_budget_raises_the_ratio_and_get_shows_it() {
-    let (mut rig, results) = assert_estimates_hold("--max-overhead 5", "");
+    let (mut rig, results, _) = assert_estimates_hold("--max-overhead 5", "");
     let effective: f64 = rig.admin.info("effective_sample_ratio").parse().unwrap();
     assert!(effective > 1.5 && results.number("sample-ratio").abs_diff(effective as u64) <= 1);
     assert_eq!(rig.admin.number("overhead_warning"), 0);

@@ -60,6 +60,7 @@ pub struct Spending {
 impl Collector {
     pub fn new(attachment: &mut Attachment) -> Result<Self> {
         attachment.probes.drain(|_| {});
+        let server_count = attachment.processed_commands().unwrap_or(0);
         Ok(Self {
             ledger: Ledger::default(),
             batch: None,
@@ -67,7 +68,7 @@ impl Collector {
             wire: WireSampler::default(),
             counted_at: 0,
             counters: attachment.probes.counters()?,
-            server_count: 0,
+            server_count,
             processed: 0,
             settled: 0,
             database_numbers: HashMap::default(),
@@ -97,7 +98,6 @@ impl Collector {
     pub fn begin_windows(&mut self) {
         self.batch = Some(Batch::default());
         self.wire = WireSampler::default();
-        self.counted_at = self.processed;
     }
 
     /// Gives the socket hooks their turn, or ends it. Reads the counters in between.
@@ -168,11 +168,10 @@ impl Collector {
             log::warn!("the probe could not report some commands; INFO counts them as lost");
         }
         let mut wire = [now.wire_in - before.wire_in, now.wire_out - before.wire_out];
+        let processed = self.count_processed(ends.attachment);
+        let since_last = processed - std::mem::replace(&mut self.counted_at, processed);
         if self.is_windowed() {
-            let processed = self.count_processed(ends.attachment);
-            wire = self
-                .wire
-                .account(wire, processed - std::mem::replace(&mut self.counted_at, processed));
+            wire = self.wire.account(wire, since_last);
         }
         let [wire_in, wire_out] = wire;
         ends.audience.note(&Readings {

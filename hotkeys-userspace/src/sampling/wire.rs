@@ -2,6 +2,9 @@
 //! attached for one span in several, and the bytes of the others are estimated from those.
 
 const SPANS_PER_TURN: u32 = 10;
+/// A turn lasts until it has this many commands to go by. Those in flight at its ends have their
+/// bytes on the other side, and must be few in comparison.
+const ENOUGH_COMMANDS: f64 = 10_000.0;
 
 #[derive(Default)]
 pub struct WireSampler {
@@ -31,10 +34,10 @@ impl WireSampler {
     }
 
     pub fn next_span(&mut self) {
-        // With no command to go by, the hooks cost nothing either.
-        if self.commands >= 1.0 {
-            self.span = (self.span + 1) % SPANS_PER_TURN;
+        if self.is_hooked() && self.commands < ENOUGH_COMMANDS {
+            return;
         }
+        self.span = (self.span + 1) % SPANS_PER_TURN;
         if self.is_hooked() {
             self.commands /= 2.0;
             self.bytes = self.bytes.map(|bytes| bytes / 2.0);
@@ -49,7 +52,10 @@ mod tests {
     #[test]
     fn spans_without_hooks_are_estimated_by_their_commands() {
         let mut sampler = WireSampler::default();
-        assert_eq!(sampler.account([300, 1000], 10), [300, 1000]);
+        assert_eq!(sampler.account([0, 500], 100), [0, 500]);
+        sampler.next_span();
+        assert!(sampler.is_hooked(), "that was too little to go by");
+        sampler.account([300_000, 999_500], 9900);
         sampler.next_span();
         assert!(!sampler.is_hooked());
         assert_eq!(sampler.account([0, 0], 40), [1200, 4000]);

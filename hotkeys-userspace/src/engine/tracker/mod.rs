@@ -107,10 +107,12 @@ impl Tracker {
     /// Hands over what is left and takes the breakpoints out.
     pub fn stop(mut self, ends: &mut Ends<'_>) -> Result<()> {
         self.collector.count_processed(ends.attachment);
+        // Records end with the probes, but samples also stand for what runs until they are settled.
+        let last_probed = (!self.collector.is_windowed()).then(|| self.collector.server_count());
         let disarmed = ends.attachment.probes.disarm();
         self.flush(ends)?;
         self.collector.end_windows(ends);
-        ends.audience.begin_break(self.collector.server_count());
+        ends.audience.begin_break(last_probed.unwrap_or(self.collector.server_count()));
         disarmed
     }
 
