@@ -100,8 +100,10 @@ fn between_windows_the_breakpoints_are_out_and_calm_brings_them_back() {
     let load = Background::misses(server.port, "key");
     admin.run("HOTKEYS START METRICS 1 NET SAMPLE 100");
     wait_until("windows", || admin.info("probe_state") == "windows");
-    let armed = (0..40).filter(|_| server.patched_bytes() > 0).count();
-    assert!(armed < 20, "armed in {armed} of 40 looks");
+    // Another tracer can hold one window open for longer than all of these looks take.
+    let is_mostly_out = || (0..40).filter(|_| server.patched_bytes() > 0).count() < 10;
+    wait_until("the breakpoints to be out", is_mostly_out);
+    assert_eq!(admin.info("session_state"), "active");
     load.finish();
     wait_until("the probes to stay armed", || admin.info("probe_state") == "armed");
     assert!(server.patched_bytes() > 0);
@@ -154,6 +156,7 @@ fn costly_tracking_without_a_budget_stays_exact_and_warns() {
 
 #[test]
 fn what_a_watch_misses_while_sessions_come_and_go_is_counted() {
+    const SESSIONS: u64 = 50;
     let Rig { admin, client, daemon, .. } = &mut Rig::start(Build::DEBIAN);
     // No traffic can exceed this budget, yet each session has another, so the probes are re-armed.
     let mut watcher = daemon.client();
@@ -162,7 +165,7 @@ fn what_a_watch_misses_while_sessions_come_and_go_is_counted() {
     client.run("GET no");
     let mut sent = 1;
     thread::scope(|scope| {
-        let sessions = scope.spawn(|| (0..50).for_each(|_| drop(admin.track("", || ()))));
+        let sessions = scope.spawn(|| (0..SESSIONS).for_each(|_| drop(admin.track("", || ()))));
         while !sessions.is_finished() {
             client.run("GET no");
             sent += 1;
@@ -173,7 +176,9 @@ fn what_a_watch_misses_while_sessions_come_and_go_is_counted() {
     let [counted, unsampled] =
         [&report["keys"][0]["calls"], &report["nodes"][0]["unsampled_commands"]]
             .map(|number| number.as_u64().unwrap());
-    assert!(counted <= sent && counted + unsampled >= sent, "{counted} + {unsampled} of {sent}");
+    // A command that is running as the probes come back is in neither count.
+    let accounted = counted + unsampled + 2 * SESSIONS;
+    assert!(counted <= sent && accounted >= sent, "{counted} + {unsampled} of {sent}");
     assert!(unsampled < client.number("total_commands_processed") - processed, "{unsampled}");
 }
 
