@@ -1,7 +1,7 @@
 //! SAMPLE and the overhead budget. What they save is for the benchmarks to say; these tests check
 //! that the probes do come and go, and that the estimates hold.
 
-use std::{thread, time::Duration};
+use std::{process::Command, thread, time::Duration};
 
 use hotkeys_tests::{
     Build, Child, Client, Results, Rig, Server, Value, hotkeys,
@@ -10,7 +10,7 @@ use hotkeys_tests::{
 };
 use rustix::process::Signal;
 
-use crate::support::{assert_within, repeat};
+use crate::support::{assert_within, repeat, words};
 
 /// Saturates the server until `enough`, with keys 0, 1 and 2 in the proportions 4:2:1. Returns
 /// each key's bytes.
@@ -185,7 +185,10 @@ fn what_a_watch_misses_while_sessions_come_and_go_is_counted() {
 #[test]
 fn a_slow_command_that_falls_between_the_windows_is_named() {
     let Rig { admin, client, daemon, server } = &mut Rig::start(Build::DEBIAN);
-    let _load = Background::misses(server.port, "key");
+    // Without keys, so that it cannot be the command that is missed most.
+    let mut pings = Command::new("redis-benchmark");
+    pings.args(words(&format!("-p {} -c 4 -P 16 -n 1000000000 -q PING", server.port)));
+    let _load = Child::spawn(&mut pings, &server.path("load.log"));
     // So sparse that no window follows the first. The report shares the session's sample.
     admin.run("HOTKEYS START METRICS 1 CPU SAMPLE 2147483647");
     wait_until("windows", || admin.info("probe_state") == "windows");
@@ -195,7 +198,8 @@ fn a_slow_command_that_falls_between_the_windows_is_named() {
     wait_until("the report to begin", || report.log().contains("tracking for"));
     watcher.run("HOTKEYS WATCH START");
     wait_until("the shortfall", || {
-        client.call(&["EVAL", "for _ = 1, 2e7 do end", "1", "slow"]);
+        // Short, or the server would seem calm and be probed throughout.
+        client.call(&["EVAL", "for _ = 1, 1e6 do end", "1", "slow"]);
         let json = watcher.run("HOTKEYS WATCH GET").value.text();
         json.contains(r#""missed_command":"eval""#) && admin.info("missed_command") == "eval"
     });
