@@ -18,6 +18,8 @@ pub mod probe;
 
 pub mod drain;
 
+pub mod activity;
+
 pub mod sampling;
 
 pub mod rank;
@@ -32,5 +34,6 @@ pub mod terminal;
 
 pub mod cli;
 pub mod engine;
+pub mod listen;
 pub mod secret;
 pub mod text;

@@ -4,18 +4,24 @@
 
 mod access;
 mod accounting;
+mod activities;
+mod builds;
 mod clients;
 mod cluster;
 mod commands;
+mod contents;
 mod deployments;
 mod detail;
 mod harmless;
+mod hosts;
+mod incidents;
 mod layouts;
 mod limits;
 mod metrics;
 mod native;
 mod packages;
 mod properties;
+mod rankings;
 mod report;
 mod sampling;
 mod sessions;

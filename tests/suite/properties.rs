@@ -1,6 +1,6 @@
 //! Seeded random input for every parser. `cargo xtask fuzz` drives the same checks for longer.
 
-#[path = "../fuzz/checks.rs"]
+#[path = "../fuzz/checks/mod.rs"]
 mod checks;
 
 use hotkeys::resp::parse::Limits;

@@ -2,12 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::SLOT_COUNT;
-
-/// The probe copies this much of a `client` at most, so every offset must lie below it.
-pub const CLIENT_SPAN: u32 = 2048;
-/// How much of the `server` global a snapshot holds at most.
-pub const GLOBALS_SPAN: u32 = 16_384;
+use super::{KernelLayout, Layout, SLOT_COUNT, Server};
 
 /// The single value of the `CONFIG` map.
 #[repr(C)]
@@ -21,80 +16,6 @@ pub struct Config {
     pub slots: [u8; SLOT_COUNT as usize / 8],
     /// The CRC16/XMODEM of each byte value.
     pub crc_table: [u16; 256],
-}
-
-/// The observed process. Addresses are those of the running image.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Server {
-    pub pid_namespace_device: u64,
-    pub pid_namespace_inode: u64,
-    /// The pid inside that namespace.
-    pub pid: u32,
-    /// The pid as the kernel knows it, which is cheaper to compare. The first snapshot reveals it.
-    pub tgid: u32,
-    pub call_entry: u64,
-    pub unblock_entry: u64,
-    pub unblock_stats_entry: u64,
-    /// The function that runs clients' commands: a call from elsewhere is a nested one.
-    pub dispatcher_start: u64,
-    pub dispatcher_end: u64,
-    pub globals: u64,
-    pub globals_len: u64,
-    /// The `CLIENT ID` of the daemon's control connection, or 0 while there is none.
-    pub own_client: u64,
-}
-
-/// Offsets learned from the live server. A client's id is its first word, so 0 means "absent".
-#[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-pub struct Layout {
-    /// The address of `server.master_repl_offset`.
-    pub replication_offset: u64,
-    /// Bytes of `client` that cover all the offsets below.
-    pub client_len: u32,
-    pub argc: u32,
-    pub argv: u32,
-    pub command: u32,
-    pub database: u32,
-    pub connection: u32,
-    /// The server's own count of the current request's bytes...
-    pub request_counter: u32,
-    /// ...or else the field that tells inline requests from RESP ones.
-    pub request_type: u32,
-    /// The server's own count of the current reply's bytes...
-    pub reply_counter: u32,
-    /// ...or else the fill of the fixed reply buffer, and the list that takes the overflow.
-    pub reply_fill: u32,
-    pub reply_list: u32,
-    /// The memory that this list holds. While it is 0, the list need not be read.
-    pub reply_list_size: u32,
-    pub reserved: u32,
-    /// In `connection`.
-    pub connection_fd: u32,
-    /// In `redisCommand`.
-    pub command_name: u32,
-    pub command_micros: u32,
-    /// Where a short string's text begins in its `robj`, on servers that keep no pointer to it...
-    pub embedded_text: u32,
-    /// ...and the bit, in the object's second `u32`, that says a spare word comes before the text.
-    pub embedded_gap_flag: u32,
-}
-
-/// The way from a file descriptor to its peer's address, from the kernel's BTF. All 0 without it.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct KernelLayout {
-    pub task_files: u32,
-    pub files_table: u32,
-    pub table_entries: u32,
-    pub file_socket: u32,
-    pub socket_sock: u32,
-    pub sock_family: u32,
-    pub sock_port: u32,
-    pub sock_ipv4: u32,
-    pub sock_ipv6: u32,
-    pub known: u32,
 }
 
 /// What to collect.

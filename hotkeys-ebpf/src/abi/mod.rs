@@ -3,10 +3,12 @@
 mod config;
 mod record;
 mod rule;
+mod server;
 
 pub use config::*;
 pub use record::*;
 pub use rule::*;
+pub use server::*;
 
 /// Longer key names are cut to this many bytes.
 pub const MAX_KEY_LEN: u32 = 1024;

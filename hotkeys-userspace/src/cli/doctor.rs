@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::target;
 use crate::{
-    engine::{Settings, attachment::Contact},
-    probe::{self, Image, Mechanisms, Probes, kernel},
+    engine::{Settings, attachment::Connection},
+    probe::{self, Image, Mechanisms, Probes, WireHook, kernel},
     server::{commands::CommandTable, find},
 };
 
@@ -30,7 +30,7 @@ fn check<T>(subject: &str, outcome: Result<T>, finding: impl FnOnce(&T) -> Strin
 
 fn examine(settings: &Settings) -> Option<()> {
     check("privileges", kernel::check_privileges(), |()| "may load probes".into())?;
-    check("kernel", probe::load_program().map(drop), |()| {
+    check("kernel", probe::load_program(settings.avoid).map(drop), |()| {
         format!("Linux {} accepts the BPF program", kernel::release())
     })?;
     let process = check("server", find::select(settings.selector), |process| {
@@ -49,10 +49,13 @@ fn examine(settings: &Settings) -> Option<()> {
     }
 
     let mut table = CommandTable::default();
-    let mut contact =
-        check("control connection", Contact::make(&process, settings, &mut table), |contact| {
-            format!("{} on {}", contact.description.product, contact.description.address)
-        })?;
+    let mut connection = check(
+        "control connection",
+        Connection::open(&process, settings, &mut table),
+        |connection| {
+            format!("{} on {}", connection.description.product, connection.description.address)
+        },
+    )?;
     let probes =
         check("probes", Probes::load(process.clone(), &image, settings.avoid), |probes| {
             let Mechanisms { uretprobe, wire_hook, .. } = probes.mechanisms;
@@ -62,7 +65,7 @@ fn examine(settings: &Settings) -> Option<()> {
             )
         })?;
     warn_of_fallbacks(probes.mechanisms);
-    let attachment = check("layout", contact.calibrate(probes, &image, &table), |attachment| {
+    let attachment = check("layout", connection.calibrate(probes, &image, &table), |attachment| {
         let layout = &attachment.calibration.layout;
         let reply = if layout.reply_counter == 0 {
             ("bufpos", layout.reply_fill)
@@ -100,7 +103,7 @@ fn warn_of_fallbacks(mechanisms: Mechanisms) {
             "sampling has long windows; mount tracefs on /sys/kernel/tracing",
         ),
         (
-            mechanisms.wire_hook == "none",
+            mechanisms.wire_hook == WireHook::None,
             "wire bytes are not counted; use Linux 6.3, or one with BTF",
         ),
         (!mechanisms.client_addresses, "client addresses are unknown; use a kernel with BTF"),

@@ -8,9 +8,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::target;
 use crate::{
     engine::{self, DEFAULT_BUDGET, Running, SHARED_CAPACITY, Settings, Watch},
+    listen::Listener,
     metrics::Exporter,
     report::MAX_ROWS,
-    resp::{Endpoint, listen::Listener},
+    resp::Endpoint,
     sampling::parse_budget,
     secret::Secret,
     server::Unavailable,

@@ -83,7 +83,11 @@ impl Args {
                 tls_identity,
                 renamed: self.renamed.iter().cloned().collect(),
             },
-            avoid: Avoid { uretprobe: self.no_uretprobe, tracefs: self.no_tracefs },
+            avoid: Avoid {
+                uretprobe: self.no_uretprobe,
+                tracefs: self.no_tracefs,
+                large_ring: false,
+            },
             patterns: self.families.clone().into(),
             budget: None,
             patience: Duration::from_secs(5),

@@ -51,11 +51,10 @@ struct Touched {
 }
 
 impl Ledger {
-    /// Takes in one record, which stands for `window_weight` like it.
+    /// Takes in one record.
     pub fn read(
         &mut self,
         bytes: &[u8],
-        window_weight: u64,
         context: &mut Context<'_>,
         post: &mut impl FnMut(&Charge),
     ) {
@@ -72,7 +71,7 @@ impl Ledger {
         if record.kind == kind::MORE_KEYS {
             return;
         }
-        self.describe(&record, window_weight, context);
+        self.describe(&record, context);
         match record.kind {
             kind::TOUCHED => self.touched.add(&self.charge),
             kind::QUEUED => self.queued(&record, context, post),
@@ -119,7 +118,7 @@ impl Ledger {
         }
     }
 
-    fn describe(&mut self, record: &Record, window_weight: u64, context: &mut Context<'_>) {
+    fn describe(&mut self, record: &Record, context: &mut Context<'_>) {
         let command = context.table.get(record.command);
         let charge = &mut self.charge;
         charge.flags = record.flags | if command.incomplete { flag::INEXACT } else { 0 };
@@ -129,13 +128,12 @@ impl Ledger {
         }
         charge.key_count = record.key_count;
         charge.inner_calls = record.inner_calls;
-        charge.window_weight = window_weight;
-        charge.sample_weight = record.weight.into();
         charge.origin = Origin {
             command: record.command,
             effect: command.effect,
             database: (context.database_number)(record.database),
             peer: record.peer,
+            client: record.client,
         };
         // A replica passes its primary's stream on as it came, outside any command.
         let from_primary =

@@ -3,9 +3,10 @@
 pub mod keys;
 pub mod ledger;
 pub mod record;
+pub mod split;
 mod transaction;
 
-use std::ops::AddAssign;
+use std::{ops::AddAssign, sync::Arc, time::Duration};
 
 use hotkeys_ebpf::abi::Peer;
 
@@ -54,6 +55,46 @@ pub struct Origin {
     pub effect: Effect,
     pub database: u32,
     pub peer: Peer,
+    /// The connection's `CLIENT ID`, which grows with each new one; 0 if unknown.
+    pub client: u64,
+}
+
+/// What a connection says of itself. A field is empty if it is not set, or cannot be learned.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Caller {
+    pub name: Box<[u8]>,
+    pub user: Box<[u8]>,
+    pub library: Box<[u8]>,
+}
+
+/// What a command is about, besides its keys.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Subject {
+    #[default]
+    None,
+    /// Published to. The bytes fanned out to subscribers are in the charge's `bytes_out`.
+    Channel(Box<[u8]>),
+    /// Of `KEYS` or `SCAN`, also one that a script ran.
+    Pattern(Box<[u8]>),
+}
+
+/// How a charge's cost came about, if it is an estimate.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Estimate {
+    /// The part that was measured.
+    pub seen: Cost,
+    /// Samples of one cluster were taken together, so they err together. They arrive together too.
+    pub cluster: u32,
+    /// For CPU, bytes and calls: the standard deviation that this sample adds, over its cost.
+    pub noise: [f32; 3],
+}
+
+/// The command that the server is in the middle of.
+#[derive(Clone, Debug)]
+pub struct Running {
+    /// With no cost yet.
+    pub charge: Charge,
+    pub elapsed: Duration,
 }
 
 /// The cost of one command, or a part of it that became known later.
@@ -68,8 +109,10 @@ pub struct Charge {
     pub inner_calls: u32,
     /// Bits of [`hotkeys_ebpf::abi::flag`].
     pub flags: u32,
-    /// How many commands this one stands for, because the probes were absent for the others...
-    pub window_weight: u64,
-    /// ...and because the probe named only some commands' keys; 0 if not this one's.
-    pub sample_weight: u64,
+    pub caller: Option<Arc<Caller>>,
+    pub subject: Subject,
+    /// The script's SHA, or the function's name.
+    pub script: Option<Box<[u8]>>,
+    /// `None` if the cost was measured. Otherwise it covers all the commands that this stands for.
+    pub estimate: Option<Estimate>,
 }

@@ -9,13 +9,14 @@ use anyhow::{Result, bail, ensure};
 
 use super::Settings;
 use crate::{
-    layout::{self, Calibration, Memory},
+    layout::{self, Calibration},
     probe::{Image, Probes},
     server::{
         Unavailable,
         commands::CommandTable,
         control::Control,
         facts::{self, Facts},
+        memory::Memory,
         process::Process,
     },
 };
@@ -46,7 +47,7 @@ pub struct Description {
 }
 
 /// A server that answers, and whose binary can be probed.
-pub struct Contact {
+pub struct Connection {
     pub process: Arc<Process>,
     pub control: Control,
     pub description: Description,
@@ -55,8 +56,8 @@ pub struct Contact {
     logged_large_replies: bool,
 }
 
-impl Contact {
-    pub fn make(
+impl Connection {
+    pub fn open(
         process: &Arc<Process>,
         settings: &Settings,
         table: &mut CommandTable,
@@ -70,7 +71,7 @@ impl Contact {
             bail!(Unavailable("it is loading its data".into()));
         }
         let facts = Facts::fetch(&mut control)?;
-        table.absorb(&control.query(&["COMMAND"])?)?;
+        table.fetch(&mut control)?;
         let description = Description {
             pid: process.pid(),
             address: control.listener.to_string(),

@@ -5,28 +5,27 @@ use std::{collections::HashMap, time::Duration};
 use anyhow::Result;
 use hotkeys_ebpf::abi::Counters;
 
-use super::{attachment::Attachment, audience::Audience};
+use super::{attachment::Attachment, tallies::Tallies};
 use crate::{
     drain::{
-        Charge, Cost,
+        Charge, Cost, Estimate,
         ledger::{Context, Ledger},
     },
-    layout::Memory,
-    probe::Probes,
-    rank::tally::Readings,
+    probe::{Probes, WireHook},
     sampling::{
+        Readings,
         batch::{Batch, Item},
         trap::TrapCost,
         wire::WireSampler,
     },
-    server::commands::CommandTable,
+    server::{commands::CommandTable, memory::Memory},
 };
 
 /// The two ends that a collector works between.
 pub struct Ends<'a> {
     pub attachment: &'a mut Attachment,
     pub table: &'a CommandTable,
-    pub audience: &'a mut Audience,
+    pub tallies: &'a mut Tallies,
 }
 
 pub struct Collector {
@@ -108,7 +107,7 @@ impl Collector {
         }
         let spending = self.read_counters(ends)?;
         // Any other kind of hook is too slow to attach and detach that often.
-        if ends.attachment.probes.mechanisms.wire_hook == "tracepoint" {
+        if ends.attachment.probes.mechanisms.wire_hook == WireHook::Tracepoint {
             self.wire.next_span();
         }
         if !self.wire.is_hooked() {
@@ -129,8 +128,8 @@ impl Collector {
     pub fn end_windows(&mut self, ends: &mut Ends<'_>) {
         if self.is_windowed() {
             self.settle(ends);
-            let unsampled_commands = self.processed - self.settled;
-            ends.audience.note(&Readings { unsampled_commands, ..Readings::default() });
+            let unsampled_commands = (self.processed - self.settled) as i64;
+            ends.tallies.note(&Readings { unsampled_commands, ..Readings::default() });
             self.batch = None;
             self.ledger.interrupt();
         }
@@ -174,7 +173,7 @@ impl Collector {
             wire = self.wire.account(wire, since_last);
         }
         let [wire_in, wire_out] = wire;
-        ends.audience.note(&Readings {
+        ends.tallies.note(&Readings {
             wire_in,
             wire_out,
             lost,
@@ -207,8 +206,8 @@ impl Collector {
         self.settle(ends);
         if let Some(offset) = stream.filter(|_| self.ledger.awaits_stream() && !self.is_windowed())
         {
-            self.ledger.stream_reached(offset, replicas, &mut |charge| ends.audience.post(charge));
-            ends.audience.rank_queued();
+            self.ledger.stream_reached(offset, replicas, &mut |charge| ends.tallies.post(charge));
+            ends.tallies.rank_queued();
         }
     }
 
@@ -225,7 +224,7 @@ impl Collector {
     /// Lets `work` feed records through the ledger to the audience.
     fn with_ledger<T>(
         &mut self,
-        Ends { attachment, table, audience }: &mut Ends<'_>,
+        Ends { attachment, table, tallies }: &mut Ends<'_>,
         work: impl FnOnce(&mut dyn FnMut(Item<'_>), &mut Probes) -> T,
     ) -> T {
         let Attachment { probes, process, calibration, facts } = &mut **attachment;
@@ -241,18 +240,25 @@ impl Collector {
             windowed: self.batch.is_some(),
             database_number: &mut database_number,
         };
-        let mut post = |charge: &Charge| {
+        let mut post = |charge: &Charge, weight: u64| {
             if charge.key_count == 0 && table.get(charge.origin.command).changes_facts() {
                 self.facts_are_stale = true;
             }
-            audience.post(charge);
+            if weight == 1 {
+                return tallies.post(charge);
+            }
+            let noise = [(1.0 - 1.0 / weight.max(1) as f32).sqrt(); 3];
+            let estimate = Some(Estimate { seen: charge.cost, cluster: fastrand::u32(..), noise });
+            tallies.post(&Charge { cost: charge.cost.times(weight), estimate, ..charge.clone() });
         };
         let mut feed = |item: Item<'_>| match item {
             Item::WindowBegins => self.ledger.interrupt(),
-            Item::Record(bytes, weight) => self.ledger.read(bytes, weight, &mut context, &mut post),
+            Item::Record(bytes, weight) => {
+                self.ledger.read(bytes, &mut context, &mut |charge| post(charge, weight));
+            }
         };
         let outcome = work(&mut feed, probes);
-        audience.rank_queued();
+        tallies.rank_queued();
         outcome
     }
 }

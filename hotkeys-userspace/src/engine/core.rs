@@ -10,14 +10,15 @@ use anyhow::Result;
 use super::{
     Settings,
     attachment::{Attachment, Description},
-    audience::Audience,
     collector::Ends,
     link::Refresh,
+    tallies::Tallies,
     tracker::Tracker,
 };
 use crate::{
     rank::family::Pattern,
-    server::{commands::CommandTable, facts::Facts},
+    sampling::Readings,
+    server::{commands::CommandTable, facts::Facts, statistics::Statistics},
     session::{Session, StopReason},
 };
 
@@ -26,7 +27,7 @@ const POLL: Duration = Duration::from_millis(250);
 pub struct Engine {
     pub(super) attachment: Option<Attachment>,
     pub(super) tracker: Option<Tracker>,
-    pub(super) audience: Audience,
+    pub(super) tallies: Tallies,
     pub(super) description: Description,
     pub(super) budget: Option<f64>,
     /// Why the server is not attached, or not answering.
@@ -39,6 +40,7 @@ pub struct Engine {
     pub(super) patterns: Arc<[Pattern]>,
     refreshes: mpsc::SyncSender<Refresh>,
     last_poll: Instant,
+    statistics: Option<Statistics>,
     pub(super) watches_made: u64,
 }
 
@@ -47,7 +49,7 @@ impl Engine {
         Self {
             attachment: None,
             tracker: None,
-            audience: Audience::default(),
+            tallies: Tallies::default(),
             description: Description::default(),
             budget: settings.budget,
             problem: Some("it has not answered yet".into()),
@@ -57,6 +59,7 @@ impl Engine {
             patterns: settings.patterns.clone(),
             refreshes,
             last_poll: Instant::now(),
+            statistics: None,
             watches_made: 0,
         }
     }
@@ -88,7 +91,7 @@ impl Engine {
             self.stop(StopReason::ProbeFailed);
         } else {
             // The next server counts from 0.
-            self.audience.begin_break(0);
+            self.tallies.begin_break(0);
             self.stop(StopReason::ServerExited);
         }
         attachment
@@ -101,6 +104,16 @@ impl Engine {
             attachment.facts = facts;
         }
         self.resume();
+    }
+
+    pub(super) fn set_problem(&mut self, problem: Option<String>) {
+        self.problem = problem;
+    }
+
+    pub(super) fn note_statistics(&mut self, now: Statistics) {
+        if let Some(earlier) = self.statistics.replace(now) {
+            self.tallies.note(&Readings { statistics: now.since(earlier), ..Readings::default() });
+        }
     }
 
     pub(super) fn set_table(&mut self, table: CommandTable) {
@@ -116,7 +129,7 @@ impl Engine {
 
     /// Does what is due, and returns how long until more is.
     pub(super) fn tick(&mut self) -> Duration {
-        if self.audience.session.as_ref().is_some_and(Session::is_overdue) {
+        if self.tallies.session.as_ref().is_some_and(Session::is_overdue) {
             self.stop(StopReason::Duration);
         }
         let wait = self.drive(|tracker, ends| tracker.as_mut().map(|t| t.tick(ends)).transpose());
@@ -126,17 +139,16 @@ impl Engine {
         if self.tracker.as_mut().is_some_and(is_stale) {
             drop(self.refreshes.try_send(Refresh::Everything(None)));
         }
-        if self.audience.demand_exists() && self.last_poll.elapsed() >= POLL {
+        if self.tallies.demand_exists() && self.last_poll.elapsed() >= POLL {
             self.last_poll = Instant::now();
-            let samples = self.tracker.as_ref().is_some_and(|t| t.collector.is_windowed());
-            drop(self.refreshes.try_send(if samples { Refresh::Timers } else { Refresh::Poll }));
+            drop(self.refreshes.try_send(Refresh::Poll));
             self.note_cpu();
             self.warn_if_costly();
             if self.tracker.is_none() {
                 self.resume();
             }
         }
-        let idle = if self.audience.demand_exists() { POLL } else { Duration::from_secs(3600) };
+        let idle = if self.tallies.demand_exists() { POLL } else { Duration::from_secs(3600) };
         wait.flatten().unwrap_or(idle)
     }
 
@@ -156,14 +168,14 @@ impl Engine {
 
     /// Starts, changes or ends the tracking, to suit the audience.
     pub(super) fn meet_demand(&mut self) -> Result<()> {
-        let demand = self.audience.demand(self.budget);
+        let demand = self.tallies.demand(self.budget);
         let Some(attachment) = &mut self.attachment else { return Ok(()) };
         if let Some((tracker, demand)) = self.tracker.as_mut().zip(demand.as_ref())
             && tracker.adapt(demand, attachment)?
         {
             return Ok(());
         }
-        let mut ends = Ends { attachment, table: &self.table, audience: &mut self.audience };
+        let mut ends = Ends { attachment, table: &self.table, tallies: &mut self.tallies };
         if let Some(tracker) = self.tracker.take() {
             tracker.stop(&mut ends)?;
         }
@@ -182,7 +194,7 @@ impl Engine {
         work: impl FnOnce(&mut Option<Tracker>, &mut Ends<'_>) -> Result<T>,
     ) -> Option<T> {
         let attachment = self.attachment.as_mut()?;
-        let mut ends = Ends { attachment, table: &self.table, audience: &mut self.audience };
+        let mut ends = Ends { attachment, table: &self.table, tallies: &mut self.tallies };
         work(&mut self.tracker, &mut ends).map_err(|error| self.fail(&error)).ok()
     }
 
@@ -190,12 +202,12 @@ impl Engine {
     pub(super) fn fail(&mut self, error: &anyhow::Error) {
         let Some(attachment) = &mut self.attachment else { return };
         let is_alive = attachment.process.is_alive();
-        let mut ends = Ends { attachment, table: &self.table, audience: &mut self.audience };
+        let mut ends = Ends { attachment, table: &self.table, tallies: &mut self.tallies };
         // These can only fail as the first error did, and the breakpoints come out regardless.
         drop(self.tracker.take().map(|tracker| tracker.stop(&mut ends)));
         drop(ends.attachment.probes.disarm());
         ends.attachment.probes.unwatch_sockets();
-        if let Some(session) = self.audience.active_session() {
+        if let Some(session) = self.tallies.active_session() {
             session.stop(if is_alive { StopReason::ProbeFailed } else { StopReason::ServerExited });
         }
         let failure = format!("{error:#}");

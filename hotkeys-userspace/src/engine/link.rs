@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::{
     Observer, Settings,
-    attachment::{Contact, unless_closed},
+    attachment::{Connection, unless_closed},
 };
 use crate::{
     probe::{Image, Probes},
@@ -21,10 +21,11 @@ use crate::{
         facts::{Facts, LARGE_REPLY_SETTING},
         find::Identity,
         process::Process,
+        statistics::Statistics,
     },
 };
 
-const GLANCE: Duration = Duration::from_millis(100);
+const CHECK_PERIOD: Duration = Duration::from_millis(100);
 /// Keeps an idle control connection from timing out on most servers.
 const KEEPALIVE: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(1);
@@ -34,8 +35,6 @@ const SLOW_RETRY: Duration = Duration::from_secs(30);
 pub enum Refresh {
     /// What changes without notice and is cheap to ask for.
     Poll,
-    /// That, and how long each kind of command has taken.
-    Timers,
     Everything(Option<oneshot::Sender<()>>),
 }
 
@@ -66,8 +65,8 @@ impl Link {
         loop {
             let attached = self.attach(&process, &mut identity);
             let is_passing = attached.as_ref().is_err_and(|error| error.is::<Unavailable>());
-            let (contact, outcome) = match attached {
-                Ok(contact) => (Some(contact), Ok(())),
+            let (connection, outcome) = match attached {
+                Ok(connection) => (Some(connection), Ok(())),
                 Err(error) => (None, Err(error)),
             };
             if let Err(error) = &outcome {
@@ -78,8 +77,8 @@ impl Link {
             {
                 log::warn!("{error:#}");
             }
-            match contact {
-                Some(contact) => self.follow(contact),
+            match connection {
+                Some(connection) => self.follow(connection),
                 None => self.pause(&process, if is_passing { RETRY } else { SLOW_RETRY }),
             }
             if !process.is_alive() {
@@ -93,14 +92,14 @@ impl Link {
         &mut self,
         process: &Arc<Process>,
         identity: &mut Option<Identity>,
-    ) -> Result<Contact> {
+    ) -> Result<Connection> {
         let image = Image::of(process)?;
         *identity = Some(Identity::of(process)?);
-        let mut contact = Contact::make(process, &self.settings, &mut self.table)?;
+        let mut connection = Connection::open(process, &self.settings, &mut self.table)?;
         unless_closed(&self.closed, || {
             let probes = Probes::load(process.clone(), &image, self.settings.avoid)?;
-            let attachment = contact.calibrate(probes, &image, &self.table)?;
-            let (description, table) = (contact.description.clone(), self.table.clone());
+            let attachment = connection.calibrate(probes, &image, &self.table)?;
+            let (description, table) = (connection.description.clone(), self.table.clone());
             log::info!(
                 "observing {} (pid {}) on {}; a probed command costs it {:.1?}",
                 description.product,
@@ -112,36 +111,36 @@ impl Link {
             Ok(())
         })?;
         self.last_problem.clear();
-        Ok(contact)
+        Ok(connection)
     }
 
     /// Returns when the server is gone, or has to be learned again.
-    fn follow(&mut self, mut contact: Contact) {
+    fn follow(&mut self, mut connection: Connection) {
         let mut last_asked = Instant::now();
-        while contact.process.is_alive() {
-            let refresh = match self.refreshes.recv_timeout(GLANCE) {
+        while connection.process.is_alive() {
+            let refresh = match self.refreshes.recv_timeout(CHECK_PERIOD) {
                 Ok(refresh) => refresh,
                 Err(_) if last_asked.elapsed() >= KEEPALIVE => Refresh::Poll,
                 Err(_) => continue,
             };
             last_asked = Instant::now();
-            if contact.is_layout_in_doubt() {
+            if connection.is_layout_in_doubt() {
                 let problem = anyhow!("{LARGE_REPLY_SETTING} is now -1; learning the server again");
                 self.note_problem(&problem, true);
                 // Before `refresh` is dropped, which lets a waiting `START` go on.
                 return self.detach();
             }
-            let refreshed = (self.refresh(&mut contact, &refresh))
-                .or_else(|error| self.reconnect(&mut contact, error));
+            let refreshed = (self.refresh(&mut connection, &refresh))
+                .or_else(|error| self.reconnect(&mut connection, error));
             match refreshed {
                 Ok(()) if self.last_problem.is_empty() => {}
                 Ok(()) => {
                     self.last_problem.clear();
-                    self.observer.tell(|engine| engine.problem = None);
+                    self.observer.tell(|engine| engine.set_problem(None));
                 }
-                Err(error) if contact.process.is_alive() => {
+                Err(error) if connection.process.is_alive() => {
                     self.note_problem(&error, true);
-                    self.pause(&contact.process, RETRY);
+                    self.pause(&connection.process, RETRY);
                 }
                 Err(_) => {}
             }
@@ -161,42 +160,40 @@ impl Link {
         }));
     }
 
-    fn refresh(&mut self, contact: &mut Contact, refresh: &Refresh) -> Result<()> {
-        let mut facts = contact.facts.clone();
+    fn refresh(&mut self, connection: &mut Connection, refresh: &Refresh) -> Result<()> {
+        let mut facts = connection.facts.clone();
         match refresh {
-            Refresh::Everything(_) => facts = Facts::fetch(&mut contact.control)?,
-            Refresh::Poll | Refresh::Timers => facts.poll(&mut contact.control)?,
+            Refresh::Everything(_) => facts = Facts::fetch(&mut connection.control)?,
+            Refresh::Poll => facts.poll(&mut connection.control)?,
         }
-        if let Refresh::Timers = refresh {
-            let asked = Instant::now();
-            let timers = self.table.timers_with_keys(&contact.control.info("commandstats")?);
-            self.observer.tell(move |engine| engine.audience.note_timers(&timers, asked));
-        }
-        if facts == contact.facts {
+        let statistics = Statistics::parse(&connection.control.info("stats")?);
+        self.observer.tell(move |engine| engine.note_statistics(statistics));
+        if facts == connection.facts {
             return Ok(());
         }
-        let known = &contact.facts;
+        let known = &connection.facts;
         if (facts.command_count, &facts.modules) != (known.command_count, &known.modules) {
-            self.table.absorb(&contact.control.query(&["COMMAND"])?)?;
+            self.table.fetch(&mut connection.control)?;
             let table = self.table.clone();
             self.observer.tell(|engine| engine.set_table(table));
         }
-        contact.facts = facts.clone();
+        connection.facts = facts.clone();
         self.observer.tell(|engine| engine.set_facts(facts));
         Ok(())
     }
 
     /// Replaces the control connection if that is what `error` was about.
-    fn reconnect(&mut self, contact: &mut Contact, error: Error) -> Result<()> {
-        if contact.control.is_open() {
+    fn reconnect(&mut self, connection: &mut Connection, error: Error) -> Result<()> {
+        if connection.control.is_open() {
             return Err(error);
         }
         self.observer.tell(|engine| engine.set_own_client(0));
-        contact.control = Control::connect(&contact.process, &self.settings.access, SLOW_RETRY)?;
-        contact.control.set_patience(None)?;
-        let id = contact.control.own.id;
+        connection.control =
+            Control::connect(&connection.process, &self.settings.access, SLOW_RETRY)?;
+        connection.control.set_patience(None)?;
+        let id = connection.control.own.id;
         self.observer.call(move |engine| engine.set_own_client(id));
-        self.refresh(contact, &Refresh::Everything(None))
+        self.refresh(connection, &Refresh::Everything(None))
     }
 
     fn await_successor(&mut self, identity: &Identity) -> Process {
@@ -205,7 +202,7 @@ impl Link {
                 Ok(process) => return process,
                 Err(error) => self.note_problem(&error, true),
             }
-            self.idle(GLANCE * 3);
+            self.idle(CHECK_PERIOD * 3);
         }
     }
 
@@ -213,7 +210,7 @@ impl Link {
     fn pause(&self, process: &Process, length: Duration) {
         let since = Instant::now();
         while since.elapsed() < length && process.is_alive() {
-            self.idle(GLANCE);
+            self.idle(CHECK_PERIOD);
         }
     }
 
@@ -232,7 +229,7 @@ impl Link {
                 log::warn!("{problem}");
             }
             self.last_problem = problem.clone();
-            self.observer.tell(|engine| engine.problem = Some(problem));
+            self.observer.tell(|engine| engine.set_problem(Some(problem)));
         }
     }
 }

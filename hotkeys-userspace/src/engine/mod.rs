@@ -3,12 +3,12 @@
 //! the results, and takes jobs from an [`Observer`].
 
 pub mod attachment;
-mod audience;
 mod collector;
 mod core;
 mod link;
 mod sessions;
 mod status;
+mod tallies;
 mod tracker;
 mod watches;
 

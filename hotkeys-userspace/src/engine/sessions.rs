@@ -12,7 +12,7 @@ const COSTLY: f64 = 0.10;
 impl Engine {
     /// `HOTKEYS START`, given the words after it. Errors lack their `ERR`.
     pub fn start(&mut self, words: &[Vec<u8>]) -> Result<(), String> {
-        if self.audience.active_session().is_some() {
+        if self.tallies.active_session().is_some() {
             return Err("hotkey tracking session already in progress".into());
         }
         // What came before belongs to the watchers alone.
@@ -25,10 +25,10 @@ impl Engine {
         let served = cluster.map(|slots| &slots.served);
 
         let session = Session::start(options, served, self.patterns.clone(), cpu);
-        let previous = self.audience.session.replace(session);
+        let previous = self.tallies.session.replace(session);
         self.warned = false;
         self.meet_demand().map_err(|error| {
-            self.audience.session = previous;
+            self.tallies.session = previous;
             self.fail(&error);
             format!("{error:#}")
         })
@@ -36,12 +36,12 @@ impl Engine {
 
     /// Returns whether a session was active.
     pub fn stop(&mut self, reason: StopReason) -> bool {
-        if self.audience.active_session().is_none() {
+        if self.tallies.active_session().is_none() {
             return false;
         }
         self.halt();
         self.note_cpu();
-        if let Some(session) = self.audience.active_session() {
+        if let Some(session) = self.tallies.active_session() {
             session.stop(reason);
         }
         self.resume();
@@ -49,25 +49,25 @@ impl Engine {
     }
 
     pub fn reset(&mut self) -> Result<(), String> {
-        if self.audience.active_session().is_some() {
+        if self.tallies.active_session().is_some() {
             return Err("hotkey tracking session in progress, stop tracking first".into());
         }
-        self.audience.session = None;
+        self.tallies.session = None;
         Ok(())
     }
 
     /// The session, with every command that the server has answered, and the commands' names.
     pub fn session(&mut self) -> Option<(&Session, &CommandTable)> {
-        if self.audience.active_session().is_some() {
+        if self.tallies.active_session().is_some() {
             self.flush();
             self.note_cpu();
         }
-        Some((self.audience.session.as_ref()?, &self.table))
+        Some((self.tallies.session.as_ref()?, &self.table))
     }
 
     pub(super) fn warn_if_costly(&mut self) {
         let overhead = self.tracker.as_ref().map_or(0.0, |tracker| tracker.overhead);
-        let unbounded = self.budget.is_none() && self.audience.active_session().is_some();
+        let unbounded = self.budget.is_none() && self.tallies.active_session().is_some();
         if unbounded && overhead > COSTLY && !std::mem::replace(&mut self.warned, true) {
             log::warn!(
                 "tracking costs the server {:.0}% of a core; use SAMPLE, or start the daemon with \
@@ -79,7 +79,7 @@ impl Engine {
 
     pub(super) fn note_cpu(&mut self) {
         let now = self.attachment.as_ref().and_then(|attachment| attachment.process.cpu_times());
-        if let Some((session, now)) = self.audience.active_session().zip(now) {
+        if let Some((session, now)) = self.tallies.active_session().zip(now) {
             session.note_cpu(now);
         }
     }

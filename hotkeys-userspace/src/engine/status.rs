@@ -17,9 +17,8 @@ impl Engine {
     pub fn status(&mut self) -> Vec<Section> {
         self.flush();
         let mut sections = vec![("Observed", self.observed()), ("Probes", self.probes())];
-        sections.extend(
-            self.audience.session.as_ref().map(|session| ("Session", self.counts(session))),
-        );
+        sections
+            .extend(self.tallies.session.as_ref().map(|session| ("Session", self.counts(session))));
         sections
     }
 
@@ -46,7 +45,7 @@ impl Engine {
             field("overhead_percent", format!("{:.2}", overhead * 100.0)),
             field("max_overhead_percent", format!("{:.2}", self.budget.unwrap_or(0.0) * 100.0)),
             field("overhead_warning", u8::from(self.warned)),
-            field("watches", self.audience.watchers.len()),
+            field("watches", self.tallies.watchers.len()),
         ];
         if let Some(attachment) = &self.attachment {
             let mechanisms = attachment.probes.mechanisms;
@@ -75,7 +74,8 @@ impl Engine {
         let (totals, readings) = (&tally.totals, &tally.readings);
         let call_cost =
             self.attachment.as_ref().map_or(0, |a| a.calibration.call_cost.as_nanos() as u64);
-        let source = Source { tally, table: &self.table, node: &self.description.address };
+        let source =
+            Source { tally, table: &self.table, node: &self.description.address, running: None };
         let (missed_command, missed_cpu_us) = source.missed().unwrap_or_default();
         vec![
             field("session_state", state),
@@ -92,7 +92,7 @@ impl Engine {
             field("lost_commands", readings.lost.calls),
             field("lost_bytes", readings.lost.bytes()),
             field("lost_cpu_us", micros(readings.lost.cpu_ns)),
-            field("unsampled_commands", readings.unsampled_commands),
+            field("unsampled_commands", readings.unsampled_commands()),
             field("missed_cpu_us", missed_cpu_us),
             field("missed_command", missed_command),
             field("inexact_commands", tally.inexact_commands),

@@ -2,7 +2,7 @@
 
 use hotkeys_ebpf::abi::flag;
 
-use super::{Engine, Observer, audience::Watcher};
+use super::{Engine, Observer, tallies::Watcher};
 use crate::{
     rank::tally::{Scope, Tally},
     report::{Report, Source},
@@ -43,7 +43,7 @@ impl Drop for Watch {
 impl Engine {
     /// Begins a tally that holds `capacity` keys exactly. It outlasts restarts of the server.
     pub fn watch(&mut self, budget: f64, capacity: usize) -> Result<WatchId, String> {
-        if self.audience.watchers.len() >= MAX_WATCHERS {
+        if self.tallies.watchers.len() >= MAX_WATCHERS {
             return Err(format!("{MAX_WATCHERS} watches are running already; end one first"));
         }
         self.flush();
@@ -51,7 +51,7 @@ impl Engine {
         let id = WatchId(self.watches_made);
         let scope = Scope { metrics: flag::CPU | flag::NET, only_selected_slots: false, capacity };
         let tally = Tally::new(scope, self.patterns.clone());
-        self.audience.watchers.push(Watcher { id, budget, tally, break_began: None });
+        self.tallies.watchers.push(Watcher { id, budget, tally, break_began: None });
         self.resume();
         Ok(id)
     }
@@ -59,12 +59,16 @@ impl Engine {
     pub fn read_watch(&mut self, id: WatchId, count: usize, restart: bool) -> Report {
         self.flush();
         let problem = self.tracker.is_none().then(|| self.not_attached());
-        let Some(watcher) = self.audience.watchers.iter_mut().find(|watcher| watcher.id == id)
+        let Some(watcher) = self.tallies.watchers.iter_mut().find(|watcher| watcher.id == id)
         else {
             return Report::down(&self.description.address, "the watch has ended");
         };
-        let source =
-            Source { tally: &watcher.tally, table: &self.table, node: &self.description.address };
+        let source = Source {
+            tally: &watcher.tally,
+            table: &self.table,
+            node: &self.description.address,
+            running: None,
+        };
         let report =
             source.report(&self.description.product, watcher.tally.began.elapsed(), problem, count);
         if restart {
@@ -74,7 +78,7 @@ impl Engine {
     }
 
     fn unwatch(&mut self, id: WatchId) {
-        self.audience.watchers.retain(|watcher| watcher.id != id);
+        self.tallies.watchers.retain(|watcher| watcher.id != id);
         self.resume();
     }
 }

@@ -6,21 +6,21 @@ use anyhow::Result;
 use hotkeys_ebpf::abi::{KeySpec, Layout, Peer, Record, family, kind, mode};
 
 use super::{
-    Calibration, Memory, Mismatch,
-    exchange::{Lab, Trial, nonce},
+    Calibration, Mismatch,
+    experiment::{Experiment, Trial, nonce},
     learn::Draft,
 };
 use crate::{
     drain::{keys::KeyList, record},
-    server::facts::Info,
+    server::{facts::Info, memory::Memory},
 };
 
-pub fn confirm(draft: Draft, lab: &mut Lab<'_>) -> Result<Calibration> {
-    let Draft { layout, sockets, command_counter, database_id } = draft;
-    pretend_ping_has_a_key(lab)?;
-    let layout = choose_socket(lab, layout, &sockets)?;
+pub fn confirm(draft: Draft, experiment: &mut Experiment<'_>) -> Result<Calibration> {
+    let Draft { layout, sockets, command_counter, database_id, running, contents } = draft;
+    pretend_ping_has_a_key(experiment)?;
+    let layout = choose_socket(experiment, layout, &sockets)?;
 
-    let counted_before = lab.process.word(command_counter, 0);
+    let counted_before = experiment.process.word(command_counter, 0);
     // Every length at which a string's shape may change, and replies that outgrow the buffer.
     let lengths = (0..=130).chain([255, 256, 1000, 70_000, 30]);
     let mut trials: Vec<Trial> = lengths.map(|len| Trial::of(&["PING", &nonce(len)])).collect();
@@ -31,19 +31,32 @@ pub fn confirm(draft: Draft, lab: &mut Lab<'_>) -> Result<Calibration> {
         Trial::of(&["CLIENT", "INFO"]),
         Trial::of(&["INFO", "commandstats"]),
     ]);
-    let measured = measure(lab, &mut trials)?;
+    let measured = measure(experiment, &mut trials)?;
     for (trial, (record, keys)) in trials.iter().zip(&measured) {
-        check_command(lab, trial, record, keys)?;
-        let database = database_id.map_or(Some(0), |id| lab.process.int(record.database, id));
+        check_command(experiment, trial, record, keys)?;
+        let database =
+            database_id.map_or(Some(0), |id| experiment.process.int(record.database, id));
         require(database == Some(0), "the database in use")?;
     }
     let timed = trials.len() - 2;
-    check_time(lab, [&trials[timed - 1], &trials[timed + 1]], &trials[timed], &measured[timed].0)?;
-    let counted = lab.process.word(command_counter, 0).zip(counted_before);
+    check_time(
+        experiment,
+        [&trials[timed - 1], &trials[timed + 1]],
+        &trials[timed],
+        &measured[timed].0,
+    )?;
+    let counted = experiment.process.word(command_counter, 0).zip(counted_before);
     let all_counted = counted.is_some_and(|(after, before)| after >= before + trials.len() as u64);
     require(all_counted, "the count of processed commands")?;
 
-    Ok(Calibration { layout, command_counter, database_id, call_cost: time_probed_command(lab)? })
+    Ok(Calibration {
+        layout,
+        command_counter,
+        database_id,
+        running,
+        contents,
+        call_cost: time_probed_command(experiment)?,
+    })
 }
 
 fn require(holds: bool, subject: &'static str) -> Result<(), Mismatch> {
@@ -51,17 +64,20 @@ fn require(holds: bool, subject: &'static str) -> Result<(), Mismatch> {
 }
 
 /// This exercises the finding of keys without touching any.
-fn pretend_ping_has_a_key(lab: &mut Lab<'_>) -> Result<()> {
-    let mut table = lab.table.clone();
+fn pretend_ping_has_a_key(experiment: &mut Experiment<'_>) -> Result<()> {
+    let mut table = experiment.table.clone();
     let mut ping = table.resolve(&[b"ping"]).ok_or(Mismatch("the command table"))?.1.clone();
     ping.rule.spec_count = 1;
     ping.rule.specs[0] = KeySpec { begin: 1, step: 1, ..KeySpec::default() };
     table.insert(ping);
-    lab.probes.install(&table)
+    experiment.probes.install(&table)
 }
 
-fn measure(lab: &mut Lab<'_>, trials: &mut [Trial]) -> Result<Vec<(Record, KeyList)>> {
-    let records = lab.exchange(trials)?;
+fn measure(
+    experiment: &mut Experiment<'_>,
+    trials: &mut [Trial],
+) -> Result<Vec<(Record, KeyList)>> {
+    let records = experiment.exchange(trials)?;
     trials.iter().try_for_each(Trial::check)?;
     let calls = records.iter().filter_map(|bytes| record::split(bytes));
     let measured: Vec<_> = (calls.filter(|(record, _)| record.kind == kind::CALL))
@@ -76,17 +92,21 @@ fn measure(lab: &mut Lab<'_>, trials: &mut [Trial]) -> Result<Vec<(Record, KeyLi
 }
 
 /// Settles on the way to the descriptor that leads the kernel to our own address.
-fn choose_socket(lab: &mut Lab<'_>, draft: Layout, sockets: &[(u32, u32)]) -> Result<Layout> {
+fn choose_socket(
+    experiment: &mut Experiment<'_>,
+    draft: Layout,
+    sockets: &[(u32, u32)],
+) -> Result<Layout> {
     for &(connection, connection_fd) in sockets {
         let mut layout = Layout { connection, connection_fd, ..draft };
         layout.client_len = span(&layout);
-        lab.probes.configure(|config| {
+        experiment.probes.configure(|config| {
             config.layout = layout;
             config.options.mode = mode::CONFIRM;
             config.options.sample_ratio = 1;
         })?;
-        let peer = measure(lab, &mut [Trial::of(&["PING"])])?[0].0.peer;
-        if !lab.probes.mechanisms.client_addresses || is_own(lab, &peer) {
+        let peer = measure(experiment, &mut [Trial::of(&["PING"])])?[0].0.peer;
+        if !experiment.probes.mechanisms.client_addresses || is_own(experiment, &peer) {
             return Ok(layout);
         }
     }
@@ -108,15 +128,20 @@ fn span(layout: &Layout) -> u32 {
     words.map(|at| at + 8).into_iter().chain(ints.map(|at| at + 4)).max().unwrap_or(0)
 }
 
-fn is_own(lab: &Lab<'_>, peer: &Peer) -> bool {
-    match lab.control.own.address {
+fn is_own(experiment: &Experiment<'_>, peer: &Peer) -> bool {
+    match experiment.control.own.address {
         Some(address) => peer.port == address.port(),
         None => peer.family == family::UNIX,
     }
 }
 
-fn check_command(lab: &Lab<'_>, trial: &Trial, record: &Record, keys: &KeyList) -> Result<()> {
-    let id = lab.table.resolve(&trial.words()).map(|(id, _)| id);
+fn check_command(
+    experiment: &Experiment<'_>,
+    trial: &Trial,
+    record: &Record,
+    keys: &KeyList,
+) -> Result<()> {
+    let id = experiment.table.resolve(&trial.words()).map(|(id, _)| id);
     require(id == Some(record.command), "which command is running")?;
     require(record.request_bytes == trial.request_len, "the size of a request")?;
     require(record.reply_bytes == trial.reply_len(), Mismatch::REPLY_SIZE.0)?;
@@ -128,8 +153,14 @@ fn check_command(lab: &Lab<'_>, trial: &Trial, record: &Record, keys: &KeyList) 
 }
 
 /// Other clients may run the same command meanwhile, so the statistics are only an upper bound.
-fn check_time(lab: &Lab<'_>, stats: [&Trial; 2], timed: &Trial, record: &Record) -> Result<()> {
-    let name = &lab.table.resolve(&timed.words()).ok_or(Mismatch("the command table"))?.1.name;
+fn check_time(
+    experiment: &Experiment<'_>,
+    stats: [&Trial; 2],
+    timed: &Trial,
+    record: &Record,
+) -> Result<()> {
+    let name =
+        &experiment.table.resolve(&timed.words()).ok_or(Mismatch("the command table"))?.1.name;
     let [before, after] = stats
         .map(|trial| Info::new(trial.reply_bytes()).command_statistic(name, "usec").unwrap_or(0));
     let grown = after.saturating_sub(before);
@@ -138,11 +169,11 @@ fn check_time(lab: &Lab<'_>, stats: [&Trial; 2], timed: &Trial, record: &Record)
 }
 
 /// The time from one pipelined `PING` to the next: the traps, the probe, and next to nothing else.
-fn time_probed_command(lab: &mut Lab<'_>) -> Result<Duration> {
+fn time_probed_command(experiment: &mut Experiment<'_>) -> Result<Duration> {
     const ROUNDS: usize = 3;
     let mut lowest = u64::MAX;
     for _ in 0..ROUNDS {
-        let measured = measure(lab, &mut vec![Trial::of(&["PING", "key"]); 64])?;
+        let measured = measure(experiment, &mut vec![Trial::of(&["PING", "key"]); 64])?;
         let mut intervals: Vec<u64> =
             measured.windows(2).map(|pair| pair[1].0.started_ns - pair[0].0.started_ns).collect();
         intervals.sort_unstable();

@@ -3,7 +3,8 @@
 use bytemuck::Zeroable;
 use hotkeys_ebpf::abi::{CLIENT_SPAN, Layout};
 
-use super::{Memory, Mismatch, snapshot::Capture};
+use super::{Mismatch, snapshot::Capture};
+use crate::server::memory::Memory;
 
 const ENCODING_EMBEDDED: u32 = 8;
 /// The probe copies this much of an argument.

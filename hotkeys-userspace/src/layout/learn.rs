@@ -6,12 +6,17 @@ use anyhow::Result;
 use hotkeys_ebpf::abi::{GLOBALS_SPAN, Layout, mode};
 
 use super::{
-    Memory, Mismatch,
-    exchange::{Lab, Trial, nonce},
+    Mismatch,
+    contents::{self, ContentsLayout},
+    experiment::{Experiment, Trial, nonce},
     infer::{self, Observation},
+    running::{self, RunningLayout},
     snapshot::{self, Capture},
 };
-use crate::{probe::Image, server::facts::Info};
+use crate::{
+    probe::Image,
+    server::{facts::Info, memory::Memory},
+};
 
 const NO_CAPTURE: Mismatch = Mismatch("how commands reach call()");
 const NO_TIMER: Mismatch = Mismatch("the time a command takes");
@@ -23,15 +28,17 @@ pub struct Draft {
     pub sockets: Vec<(u32, u32)>,
     pub command_counter: u64,
     pub database_id: Option<u32>,
+    pub running: RunningLayout,
+    pub contents: ContentsLayout,
 }
 
-pub fn learn(lab: &mut Lab<'_>, image: &Image) -> Result<Draft> {
-    lab.probes.configure(|config| config.options.mode = mode::LEARN)?;
+pub fn learn(experiment: &mut Experiment<'_>, image: &Image) -> Result<Draft> {
+    experiment.probes.configure(|config| config.options.mode = mode::LEARN)?;
     let (short, long) = (nonce(12), nonce(200));
     // First, so that the buffer's high-water mark stops moving in step with its fill.
-    let mut seen = observe(lab, &mut [Trial::of(&["ECHO", &nonce(40_000)])])?;
+    let mut seen = observe(experiment, &mut [Trial::of(&["ECHO", &nonce(40_000)])])?;
     seen.extend(observe(
-        lab,
+        experiment,
         &mut [
             Trial::of(&["ECHO", &short]),
             Trial::inline(&["ECHO", &short]),
@@ -43,32 +50,43 @@ pub fn learn(lab: &mut Lab<'_>, image: &Image) -> Result<Draft> {
     seen.last_mut().ok_or(NO_CAPTURE)?.deferred = true;
     // The shape of a short string may depend on the room that its allocation has to spare.
     let mut lengths = [6, 10, 14, 18, 22, 26, 30].map(|len| Trial::of(&["ECHO", &nonce(len)]));
-    seen.extend(observe(lab, &mut lengths)?);
-    seen.extend(observe_queued(lab)?);
+    seen.extend(observe(experiment, &mut lengths)?);
+    seen.extend(observe_queued(experiment)?);
 
-    let mut layout = infer::client_layout(&seen, &image.binary.used_offsets, lab.process)?;
-    locate_dispatcher(lab, image, &seen[0].capture)?;
-    let database_id = learn_database(lab, &mut layout)?;
-    let command_counter = learn_globals(lab, image, &mut layout)?;
-    let sockets = infer::socket_candidates(&seen[0], lab.control.own.fd, lab.process);
-    Ok(Draft { layout, sockets, command_counter, database_id })
+    let mut layout = infer::client_layout(&seen, &image.binary.used_offsets, experiment.process)?;
+    locate_dispatcher(experiment, image, &seen[0].capture)?;
+    let database_id = learn_database(experiment, &mut layout)?;
+    let command_counter = learn_globals(experiment, image, &mut layout)?;
+    let sockets = infer::socket_candidates(&seen[0], experiment.control.own.fd, experiment.process);
+    let running = running::learn(experiment, image, &layout)?;
+    let contents = contents::learn(experiment, image, &layout)?;
+    Ok(Draft { layout, sockets, command_counter, database_id, running, contents })
 }
 
-fn capture(lab: &mut Lab<'_>, trials: &mut [Trial]) -> Result<Vec<Capture>> {
-    Ok(snapshot::assemble(&lab.exchange(trials)?).ok_or(NO_CAPTURE)?)
+pub fn capture(experiment: &mut Experiment<'_>, trials: &mut [Trial]) -> Result<Vec<Capture>> {
+    Ok(snapshot::assemble(&experiment.exchange(trials)?).ok_or(NO_CAPTURE)?)
 }
 
-fn observe(lab: &mut Lab<'_>, trials: &mut [Trial]) -> Result<Vec<Observation>> {
-    let captures = capture(lab, trials)?;
+pub fn observe(experiment: &mut Experiment<'_>, trials: &mut [Trial]) -> Result<Vec<Observation>> {
+    let captures = capture(experiment, trials)?;
     trials.iter().try_for_each(Trial::check)?;
     if captures.len() != trials.len() {
         return Err(NO_CAPTURE.into());
     }
-    trials.iter().zip(captures).map(|(trial, capture)| observation(lab, trial, capture)).collect()
+    trials
+        .iter()
+        .zip(captures)
+        .map(|(trial, capture)| observation(experiment, trial, capture))
+        .collect()
 }
 
-fn observation(lab: &Lab<'_>, trial: &Trial, capture: Capture) -> Result<Observation> {
-    let (_, command) = lab.table.resolve(&trial.words()).ok_or(Mismatch("the command table"))?;
+fn observation(
+    experiment: &Experiment<'_>,
+    trial: &Trial,
+    capture: Capture,
+) -> Result<Observation> {
+    let (_, command) =
+        experiment.table.resolve(&trial.words()).ok_or(Mismatch("the command table"))?;
     Ok(Observation {
         name: command.name.clone(),
         argument_count: trial.words.len() as u32,
@@ -82,35 +100,39 @@ fn observation(lab: &Lab<'_>, trial: &Trial, capture: Capture) -> Result<Observa
 }
 
 /// In a transaction the running command differs from the last one received, its twin elsewhere.
-fn observe_queued(lab: &mut Lab<'_>) -> Result<Option<Observation>> {
+fn observe_queued(experiment: &mut Experiment<'_>) -> Result<Option<Observation>> {
     let mut trials =
         [Trial::of(&["MULTI"]), Trial::of(&["ECHO", &nonce(12)]), Trial::of(&["EXEC"])];
-    let mut captures = capture(lab, &mut trials)?;
+    let mut captures = capture(experiment, &mut trials)?;
     // A server that is out of memory queues nothing. The offsets that `call()` uses must do then.
     if trials[1].error_code() == Some("OOM") {
         return Ok(None);
     }
     trials.iter().try_for_each(Trial::check)?;
     let inner = captures.pop().filter(|_| captures.len() == 2).ok_or(NO_CAPTURE)?;
-    Ok(Some(Observation { queued: true, ..observation(lab, &trials[1], inner)? }))
+    Ok(Some(Observation { queued: true, ..observation(experiment, &trials[1], inner)? }))
 }
 
-fn locate_dispatcher(lab: &mut Lab<'_>, image: &Image, top_level: &Capture) -> Result<()> {
+fn locate_dispatcher(
+    experiment: &mut Experiment<'_>,
+    image: &Image,
+    top_level: &Capture,
+) -> Result<()> {
     let caller = top_level.return_address.wrapping_sub(image.bias);
     let function = image.binary.callers.iter().find(|function| function.contains(&caller));
-    let dispatcher = running(image, function.ok_or(NO_CAPTURE)?);
-    lab.probes.configure(|config| {
+    let dispatcher = relocated(image, function.ok_or(NO_CAPTURE)?);
+    experiment.probes.configure(|config| {
         config.server.tgid = top_level.tgid;
         config.server.dispatcher_start = dispatcher.start;
         config.server.dispatcher_end = dispatcher.end;
     })
 }
 
-fn running(image: &Image, linked: &Range<u64>) -> Range<u64> {
+fn relocated(image: &Image, linked: &Range<u64>) -> Range<u64> {
     linked.start.wrapping_add(image.bias)..linked.end.wrapping_add(image.bias)
 }
 
-fn learn_database(lab: &mut Lab<'_>, layout: &mut Layout) -> Result<Option<u32>> {
+fn learn_database(experiment: &mut Experiment<'_>, layout: &mut Layout) -> Result<Option<u32>> {
     let mut seen = Vec::new();
     for number in [0, 1, 5] {
         let mut trials = [
@@ -118,7 +140,7 @@ fn learn_database(lab: &mut Lab<'_>, layout: &mut Layout) -> Result<Option<u32>>
             Trial::of(&["ECHO", "database"]),
             Trial::of(&["SELECT", "0"]),
         ];
-        let mut captures = capture(lab, &mut trials)?;
+        let mut captures = capture(experiment, &mut trials)?;
         if number > 0 && trials[0].error_code() == Some("ERR") {
             // There is no such database, or this is a cluster.
             break;
@@ -127,24 +149,28 @@ fn learn_database(lab: &mut Lab<'_>, layout: &mut Layout) -> Result<Option<u32>>
         if captures.len() != trials.len() {
             return Err(NO_CAPTURE.into());
         }
-        seen.push((number, observation(lab, &trials[1], captures.swap_remove(1))?));
+        seen.push((number, observation(experiment, &trials[1], captures.swap_remove(1))?));
     }
     if seen.len() == 1 {
         return Ok(None);
     }
     let (database, id) =
-        infer::database(&seen, lab.process).ok_or(Mismatch("the database in use"))?;
+        infer::database(&seen, experiment.process).ok_or(Mismatch("the database in use"))?;
     layout.database = database;
     Ok(Some(id))
 }
 
 /// `INFO` prints values that the snapshot of its own start also holds. Returns the address of the
 /// count of processed commands.
-fn learn_globals(lab: &mut Lab<'_>, image: &Image, layout: &mut Layout) -> Result<u64> {
+fn learn_globals(
+    experiment: &mut Experiment<'_>,
+    image: &Image,
+    layout: &mut Layout,
+) -> Result<u64> {
     let mut trials = ["stats", "replication", "stats"].map(|section| Trial::of(&["INFO", section]));
-    let seen = observe(lab, &mut trials)?;
+    let seen = observe(experiment, &mut trials)?;
     let infos = trials.map(|trial| Info::new(trial.reply_bytes()));
-    let mut globals = running(image, &image.binary.globals);
+    let mut globals = relocated(image, &image.binary.globals);
     globals.end = globals.end.min(globals.start + u64::from(GLOBALS_SPAN));
 
     let replication = &infos[1];
@@ -157,7 +183,7 @@ fn learn_globals(lab: &mut Lab<'_>, image: &Image, layout: &mut Layout) -> Resul
     .ok_or(Mismatch("the replication offset"))?;
 
     let info_command = seen[0].entry_word(layout.command).ok_or(NO_CAPTURE)?;
-    layout.command_micros = learn_micros(lab, info_command)?;
+    layout.command_micros = learn_micros(experiment, info_command)?;
 
     let reading = |index: usize| -> Result<(&dyn Memory, u64)> {
         Ok((&seen[index].capture.entry, infos[index].number("total_commands_processed")?))
@@ -167,24 +193,28 @@ fn learn_globals(lab: &mut Lab<'_>, image: &Image, layout: &mut Layout) -> Resul
 }
 
 /// The field of `INFO`'s own table entry that grows past what `INFO commandstats` reports for it.
-fn learn_micros(lab: &mut Lab<'_>, info_command: u64) -> Result<u32> {
-    let micros = fields_reported_as(lab, info_command, "usec")?;
+fn learn_micros(experiment: &mut Experiment<'_>, info_command: u64) -> Result<u32> {
+    let micros = fields_reported_as(experiment, info_command, "usec")?;
     if let [only] = micros[..] {
         return Ok(only);
     }
     // While the slow log takes every command, its sum of their times is a twin of the timer. The
     // timer is the one that the count of calls follows.
-    let calls = fields_reported_as(lab, info_command, "calls")?;
+    let calls = fields_reported_as(experiment, info_command, "calls")?;
     let mut timers = micros.into_iter().filter(|at| calls.contains(&(at + 8)));
     Ok(timers.next().filter(|_| timers.next().is_none()).ok_or(NO_TIMER)?)
 }
 
-fn fields_reported_as(lab: &mut Lab<'_>, info_command: u64, statistic: &str) -> Result<Vec<u32>> {
+fn fields_reported_as(
+    experiment: &mut Experiment<'_>,
+    info_command: u64,
+    statistic: &str,
+) -> Result<Vec<u32>> {
     let mut candidates: Vec<u32> = (0..512).step_by(8).collect();
     for _ in 0..2 {
-        let read = |at: u32| lab.process.word(info_command, at);
+        let read = |at: u32| experiment.process.word(info_command, at);
         let before: Vec<(u32, Option<u64>)> = candidates.iter().map(|&at| (at, read(at))).collect();
-        let stats = lab.control.info("commandstats")?;
+        let stats = experiment.control.info("commandstats")?;
         let reported = stats.command_statistic("info", statistic).ok_or(NO_TIMER)?;
         let brackets = |(at, before): &(u32, Option<u64>)| {
             before.is_some_and(|before| before <= reported) && read(*at) > Some(reported)

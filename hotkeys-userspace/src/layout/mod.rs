@@ -5,9 +5,11 @@
 //! commands then go through the real measuring path, and must come out exactly right.
 
 mod confirm;
-mod exchange;
+pub mod contents;
+mod experiment;
 pub mod infer;
 mod learn;
+pub mod running;
 pub mod snapshot;
 
 use std::time::Duration;
@@ -15,35 +17,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use hotkeys_ebpf::abi::{Layout, mode};
 
-use self::exchange::Lab;
+use self::experiment::Experiment;
 use crate::{
     probe::{Image, Probes},
     server::{Unavailable, commands::CommandTable, control::Control, process::Process},
 };
 
-/// Another process's memory, or a copy of parts of it. Nothing in it can be trusted.
-pub trait Memory {
-    fn read(&self, address: u64, target: &mut [u8]) -> Option<()>;
-
-    fn word(&self, base: u64, offset: u32) -> Option<u64> {
-        let mut bytes = [0; 8];
-        self.read(base.checked_add(offset.into())?, &mut bytes)?;
-        Some(u64::from_le_bytes(bytes))
-    }
-
-    fn int(&self, base: u64, offset: u32) -> Option<u32> {
-        let mut bytes = [0; 4];
-        self.read(base.checked_add(offset.into())?, &mut bytes)?;
-        Some(u32::from_le_bytes(bytes))
-    }
-
-    fn holds(&self, address: u64, expected: &[u8]) -> bool {
-        let mut found = vec![0; expected.len()];
-        self.read(address, &mut found).is_some() && found == expected
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Calibration {
     pub layout: Layout,
     /// The address of the server's count of processed commands.
@@ -52,6 +32,8 @@ pub struct Calibration {
     pub database_id: Option<u32>,
     /// What one probed command costs the server.
     pub call_cost: Duration,
+    pub running: running::RunningLayout,
+    pub contents: contents::ContentsLayout,
 }
 
 /// Leaves `probes` disarmed and configured with a confirmed layout, or refuses.
@@ -66,9 +48,11 @@ pub fn calibrate(
     const ATTEMPTS: usize = 3;
     let own_client = control.own.id;
     probes.configure(|config| config.server.own_client = own_client)?;
-    let mut lab = Lab { probes, control, process, table };
-    let mut attempt =
-        || learn::learn(&mut lab, image).and_then(|draft| confirm::confirm(draft, &mut lab));
+    let mut experiment = Experiment { probes, control, process, table };
+    let mut attempt = || {
+        learn::learn(&mut experiment, image)
+            .and_then(|draft| confirm::confirm(draft, &mut experiment))
+    };
     let mut outcome = attempt();
     for _ in 1..ATTEMPTS {
         match &outcome {

@@ -2,7 +2,7 @@
 
 use hotkeys_ebpf::abi::{self, kind};
 
-use super::Memory;
+use crate::server::memory::Memory;
 
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {

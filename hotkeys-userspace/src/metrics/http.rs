@@ -5,7 +5,7 @@ use std::{io, time::Duration};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::{resp::listen::Stream, secret::Secret};
+use crate::{listen::Stream, secret::Secret};
 
 const MAX_REQUEST: usize = 8192;
 const PATIENCE: Duration = Duration::from_secs(5);

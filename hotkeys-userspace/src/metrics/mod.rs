@@ -12,7 +12,7 @@ use tokio::{sync::Semaphore, time::MissedTickBehavior};
 
 use crate::{
     engine::Watch,
-    resp::listen::{self, Listener},
+    listen::{self, Listener},
     secret::Secret,
 };
 

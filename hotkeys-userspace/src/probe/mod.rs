@@ -4,18 +4,14 @@ pub mod binary;
 mod breakpoints;
 pub mod btf;
 pub mod decode;
+mod image;
 pub mod kernel;
 mod maps;
 mod sys;
 mod tracefs;
 mod wire;
 
-use std::{
-    fs::File,
-    os::unix::fs::{FileExt, MetadataExt},
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use aya::{
@@ -23,23 +19,15 @@ use aya::{
     programs::{Program, ProgramError, UProbe},
 };
 use bytemuck::Zeroable;
-use hotkeys_ebpf::abi::{Config, Counters, Gate, Server};
+use hotkeys_ebpf::abi::{Config, Counters, Gate, RING_BYTES};
 use rustix::{
     process::{Resource, Rlimit, setrlimit},
     time::{ClockId, clock_gettime},
 };
 
-pub use self::sys::request_punctual_wakeups;
-use self::{
-    binary::{Binary, Site},
-    breakpoints::{Breakpoints, Probe},
-    maps::Maps,
-    wire::WireHooks,
-};
-use crate::{
-    layout::Memory,
-    server::{commands::CommandTable, process::Process},
-};
+use self::{breakpoints::Breakpoints, maps::Maps, wire::WireHooks};
+pub use self::{image::Image, sys::request_punctual_wakeups, wire::WireHook};
+use crate::server::{commands::CommandTable, process::Process, slots};
 
 /// Built from `hotkeys-ebpf` by `cargo xtask build-ebpf`.
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/hotkeys.o");
@@ -52,6 +40,8 @@ const MAX_EXTENSION: u32 = 8;
 pub struct Avoid {
     pub uretprobe: bool,
     pub tracefs: bool,
+    /// Use an eighth of the ring, as one daemon for many servers must.
+    pub large_ring: bool,
 }
 
 /// The mechanisms in use.
@@ -59,33 +49,8 @@ pub struct Avoid {
 pub struct Mechanisms {
     pub fast_arming: bool,
     pub uretprobe: bool,
-    pub wire_hook: &'static str,
+    pub wire_hook: WireHook,
     pub client_addresses: bool,
-}
-
-/// The server's binary, open and analysed.
-pub struct Image {
-    file: File,
-    pub binary: Binary,
-    /// What to add to a linked address to get the running one.
-    pub bias: u64,
-}
-
-impl Image {
-    pub fn of(process: &Process) -> Result<Self> {
-        let file = process.binary()?;
-        let binary = Binary::analyze(&object::ReadCache::new(&file))
-            .with_context(|| format!("cannot observe pid {}", process.pid()))?;
-        Ok(Self { bias: process.entry_point().wrapping_sub(binary.entry_point), file, binary })
-    }
-
-    /// Whether the running `call()` begins as the file does, with no breakpoint of anybody's.
-    pub fn is_unpatched(&self, process: &Process) -> bool {
-        let site = &self.binary.call;
-        let mut original = [0];
-        self.file.read_exact_at(&mut original, site.file_offset).is_ok()
-            && process.holds(site.address.wrapping_add(self.bias), &original)
-    }
 }
 
 pub struct Probes {
@@ -104,8 +69,8 @@ impl Probes {
     pub fn load(process: Arc<Process>, image: &Image, avoid: Avoid) -> Result<Self> {
         let uretprobe = !avoid.uretprobe
             && kernel::uretprobe_is_safe_and_fast(&kernel::release(), process.has_seccomp());
-        let plan = plan(&image.binary, uretprobe)?;
-        let mut ebpf = load_program()?;
+        let plan = image::plan(&image.binary, uretprobe)?;
+        let mut ebpf = load_program(avoid)?;
         let wire = WireHooks::load(&mut ebpf);
 
         let fast = if avoid.tracefs {
@@ -119,15 +84,15 @@ impl Probes {
         })?;
 
         let config = Config {
-            server: describe(&process, image)?,
+            server: image::describe(&process, image)?,
             kernel: kernel::socket_layout(),
-            crc_table: std::array::from_fn(|byte| crate::session::slots::crc(&[byte as u8])),
+            crc_table: std::array::from_fn(|byte| slots::crc(&[byte as u8])),
             ..Config::zeroed()
         };
         let mechanisms = Mechanisms {
             fast_arming: breakpoints.is_fast(),
             uretprobe,
-            wire_hook: wire.name(),
+            wire_hook: wire.kind(),
             client_addresses: config.kernel.known != 0,
         };
         let maps = Maps::take(&mut ebpf)?;
@@ -218,45 +183,14 @@ impl Probes {
     }
 }
 
-/// The probes that every command hits come last, so that they are in for the shortest time.
-fn plan(binary: &Binary, uretprobe: bool) -> Result<Vec<Probe>> {
-    let at = |site: &Site| Probe { file_offset: site.file_offset, on_return: false };
-    let exits = if uretprobe {
-        vec![Probe { on_return: true, ..at(&binary.call) }]
-    } else {
-        let sites = binary.returns.as_ref().context(
-            "this build has a return from call() that only a uretprobe can see, and none is \
-             allowed here; use Linux 6.14 or later, without --no-uretprobe",
-        )?;
-        sites.iter().map(at).collect()
-    };
-    Ok([vec![at(&binary.unblock), at(&binary.unblock_stats)], exits, vec![at(&binary.call)]]
-        .concat())
-}
-
-fn describe(process: &Process, image: &Image) -> Result<Server> {
-    let namespace = process.namespace("pid")?.metadata()?;
-    let running = |address: u64| address.wrapping_add(image.bias);
-    let binary = &image.binary;
-    Ok(Server {
-        pid_namespace_device: namespace.dev(),
-        pid_namespace_inode: namespace.ino(),
-        pid: process.inner_pid()?.unsigned_abs(),
-        call_entry: running(binary.call.address),
-        unblock_entry: running(binary.unblock.address),
-        unblock_stats_entry: running(binary.unblock_stats.address),
-        globals: running(binary.globals.start),
-        globals_len: binary.globals.end - binary.globals.start,
-        ..Server::zeroed()
-    })
-}
-
 /// Creates the maps, and gets the uprobe program past the verifier.
-pub fn load_program() -> Result<Ebpf> {
+pub fn load_program(avoid: Avoid) -> Result<Ebpf> {
     // Before 5.11 maps count against this limit. If it cannot be lifted, loading will say so.
     let _ = setrlimit(Resource::Memlock, Rlimit { current: None, maximum: None });
     let load = || -> Result<Ebpf> {
-        let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT)?;
+        let ring_bytes = if avoid.large_ring { RING_BYTES / 8 } else { RING_BYTES };
+        let mut ebpf =
+            EbpfLoader::new().btf(None).map_max_entries("RECORDS", ring_bytes).load(OBJECT)?;
         program::<UProbe>(&mut ebpf, "on_trap")?.load()?;
         Ok(ebpf)
     };

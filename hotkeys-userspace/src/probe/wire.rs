@@ -13,6 +13,19 @@ const TRACEPOINTS: [(&str, &str); 2] =
 const FUNCTIONS: [(&str, &str); 2] =
     [("on_socket_read", "sock_read_iter"), ("on_socket_write", "sock_write_iter")];
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WireHook {
+    Tracepoint,
+    Fexit,
+    None,
+}
+
+impl std::fmt::Display for WireHook {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(["tracepoint", "fexit", "none"][*self as usize])
+    }
+}
+
 /// Each variant holds its links while attached.
 pub enum WireHooks {
     Tracepoints(Vec<RawTracePointLink>),
@@ -55,11 +68,11 @@ impl WireHooks {
         Ok(())
     }
 
-    pub fn name(&self) -> &'static str {
+    pub fn kind(&self) -> WireHook {
         match self {
-            Self::Tracepoints(_) => "tracepoint",
-            Self::Functions(_) => "fexit",
-            Self::Unavailable => "none",
+            Self::Tracepoints(_) => WireHook::Tracepoint,
+            Self::Functions(_) => WireHook::Fexit,
+            Self::Unavailable => WireHook::None,
         }
     }
 

@@ -2,8 +2,6 @@
 
 pub mod breakdown;
 pub mod family;
-mod shortfall;
-mod split;
 pub mod tally;
 pub mod top;
 

@@ -1,50 +1,23 @@
 //! Everything that one observer has counted: the rankings, the totals, and what they leave out.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 use hotkeys_ebpf::abi::flag;
 
 use super::{
     family::{self, Pattern},
-    shortfall::Shortfall,
-    split::Splitter,
     top::TopTable,
 };
-use crate::drain::{
-    Charge, Cost, Origin,
-    keys::{self, KeyList},
+use crate::{
+    drain::{
+        Charge, Cost, Estimate, Origin,
+        keys::{self, KeyList},
+        split::Splitter,
+    },
+    sampling::Readings,
 };
 
 const QUEUE_LEN: usize = 64;
-
-/// What happened besides the charges, over some span of time.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Readings {
-    pub wire_in: u64,
-    pub wire_out: u64,
-    /// Commands that the probe could not report, and what is known of their cost.
-    pub lost: Cost,
-    /// Commands run while the probes were absent, with no sample to stand for them.
-    pub unsampled_commands: u64,
-    /// The server's time that went to the probes.
-    pub probe_time: Duration,
-    /// Whether the overhead budget asked for more sampling than the observer did.
-    pub governed: bool,
-}
-
-impl std::ops::AddAssign<&Self> for Readings {
-    fn add_assign(&mut self, other: &Self) {
-        self.wire_in += other.wire_in;
-        self.wire_out += other.wire_out;
-        self.lost += other.lost;
-        self.unsampled_commands += other.unsampled_commands;
-        self.probe_time += other.probe_time;
-        self.governed |= other.governed;
-    }
-}
 
 /// Sums over commands that have keys. All but `sampled` estimate the whole stream.
 #[derive(Clone, Copy, Debug, Default)]
@@ -69,7 +42,6 @@ pub struct Tally {
     pub families: TopTable,
     pub totals: Totals,
     pub readings: Readings,
-    pub shortfall: Shortfall,
     pub keyless_bytes: u64,
     /// Uses of a key whose name was cut.
     pub cut_keys: u64,
@@ -82,8 +54,8 @@ pub struct Tally {
     patterns: Arc<[Pattern]>,
     splitter: Splitter,
     family: Vec<u8>,
-    /// Shares that wait to be ranked together, with their weights, and their keys.
-    queued: Vec<(Cost, u64, Origin)>,
+    /// Shares that wait to be ranked together, and their keys.
+    queued: Vec<(Cost, Option<Estimate>, Origin)>,
     queued_names: KeyList,
 }
 
@@ -105,7 +77,6 @@ impl Tally {
             families: TopTable::new(scope.capacity / 8),
             totals: Totals::default(),
             readings: Readings::default(),
-            shortfall: Shortfall::default(),
             keyless_bytes: 0,
             cut_keys: 0,
             inexact_commands: 0,
@@ -126,35 +97,30 @@ impl Tally {
 
     /// How many commands each sampled one stands for, on average. 1 if the counts are exact.
     pub fn sample_ratio(&self) -> f64 {
-        let commands = self.commands + self.readings.unsampled_commands;
+        let commands = self.commands + self.readings.unsampled_commands();
         (commands as f64 / self.commands_sampled.max(1) as f64).max(1.0)
     }
 
     pub fn post(&mut self, charge: &Charge) {
-        let estimate = charge.cost.times(charge.window_weight);
-        self.commands = self.commands.saturating_add(estimate.calls);
-        self.commands_sampled += charge.cost.calls * u64::from(charge.sample_weight > 0);
+        let seen = charge.estimate.map_or(charge.cost, |estimate| estimate.seen);
+        self.commands = self.commands.saturating_add(charge.cost.calls);
+        self.commands_sampled += seen.calls;
         self.inexact_commands += u64::from(charge.flags & flag::INEXACT != 0);
-        self.shortfall.note_charge(charge, estimate.cpu_ns);
         if charge.key_count == 0 {
-            self.keyless_bytes = self.keyless_bytes.saturating_add(estimate.bytes());
+            self.keyless_bytes = self.keyless_bytes.saturating_add(charge.cost.bytes());
             return;
         }
-        self.totals.all_slots += estimate;
+        self.totals.all_slots += charge.cost;
         if self.scope.only_selected_slots && charge.flags & flag::SELECTED == 0 {
             return;
         }
-        self.totals.selected_slots += estimate;
-        let weight = charge.window_weight.saturating_mul(charge.sample_weight);
-        if weight > 0 {
-            self.totals.sampled += charge.cost;
-            let inner_calls = weight.saturating_mul(charge.inner_calls.into());
-            self.totals.inner_calls = self.totals.inner_calls.saturating_add(inner_calls);
-            self.share_out(charge, weight);
-        }
+        self.totals.selected_slots += charge.cost;
+        self.totals.sampled += seen;
+        self.totals.inner_calls = self.totals.inner_calls.saturating_add(charge.inner_calls.into());
+        self.share_out(charge);
     }
 
-    fn share_out(&mut self, charge: &Charge, weight: u64) {
+    fn share_out(&mut self, charge: &Charge) {
         let metrics = charge.flags & self.scope.metrics;
         let mut cost = charge.cost;
         if metrics & flag::CPU == 0 {
@@ -163,31 +129,14 @@ impl Tally {
         if metrics & flag::NET == 0 {
             cost = Cost { calls: cost.calls, cpu_ns: cost.cpu_ns, ..Cost::default() };
         }
-        self.totals.charged += cost.times(weight);
-        if let (1, Some(name)) = (charge.key_count, charge.keys.iter().next()) {
-            return self.credit(name, cost, weight, charge);
-        }
-
-        let mut rest = Cost { calls: 0, ..cost };
-        for (name, share) in
-            charge.keys.iter().zip(self.splitter.shares(cost, charge.key_count.into()))
-        {
-            self.credit(name, share, weight, charge);
-            rest.cpu_ns -= share.cpu_ns;
-            rest.bytes_in -= share.bytes_in;
-            rest.bytes_out -= share.bytes_out;
-            rest.bytes_to_replicas -= share.bytes_to_replicas;
-        }
-        self.totals.unattributed += rest.times(weight);
-    }
-
-    fn credit(&mut self, name: &[u8], share: Cost, weight: u64, charge: &Charge) {
-        self.cut_keys += u64::from(keys::is_cut(name));
-        self.totals.key_uses =
-            self.totals.key_uses.saturating_add(share.calls.saturating_mul(weight));
-        self.queued.push((share, weight, charge.origin));
-        self.queued_names.push(name);
-        if self.queued.len() == QUEUE_LEN {
+        self.totals.charged += cost;
+        self.totals.unattributed += self.splitter.share_out(charge, cost, |name, share, _| {
+            self.cut_keys += u64::from(keys::is_cut(name));
+            self.totals.key_uses = self.totals.key_uses.saturating_add(share.calls);
+            self.queued.push((share, charge.estimate, charge.origin));
+            self.queued_names.push(name);
+        });
+        if self.queued.len() >= QUEUE_LEN {
             self.rank_queued();
         }
     }
@@ -197,12 +146,12 @@ impl Tally {
         self.keys.warm(self.queued_names.iter());
         let queue = || self.queued_names.iter().zip(&self.queued);
         // Table by table, so that work on the small one does not wait for the large one's misses.
-        for (name, (share, weight, origin)) in queue() {
-            self.keys.add(name, *share, *weight, origin);
+        for (name, (share, estimate, origin)) in queue() {
+            self.keys.add(name, *share, estimate.as_ref(), origin);
         }
-        for (name, (share, weight, origin)) in queue() {
+        for (name, (share, estimate, origin)) in queue() {
             family::fold(name, &self.patterns, &mut self.family);
-            self.families.add(&self.family, *share, *weight, origin);
+            self.families.add(&self.family, *share, estimate.as_ref(), origin);
         }
         self.queued.clear();
         self.queued_names.clear();

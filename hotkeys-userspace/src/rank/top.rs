@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use super::{Metric, breakdown::Breakdown};
 use crate::{
-    drain::{Cost, Origin},
+    drain::{Cost, Estimate, Origin},
     server::commands::Effect,
 };
 
@@ -31,6 +31,9 @@ pub struct Entry {
     missed: [u64; 3],
     /// By metric: the variance that sampling adds to the count.
     variance: [f32; 3],
+    /// The latest cluster of samples, and its standard deviation, which is not in `variance` yet.
+    cluster: u32,
+    cluster_deviation: [f32; 3],
     pub breakdown: Breakdown,
 }
 
@@ -41,7 +44,8 @@ impl Entry {
 
     /// What eviction may have hidden, plus two standard deviations of the sampling. 0 if exact.
     pub fn error(&self, metric: Metric) -> u64 {
-        let sampling = 2.0 * self.variance[metric as usize].sqrt();
+        let at = metric as usize;
+        let sampling = 2.0 * (self.variance[at] + self.cluster_deviation[at].powi(2)).sqrt();
         self.missed[metric as usize].saturating_add(sampling as u64)
     }
 }
@@ -93,28 +97,32 @@ impl TopTable {
         }
     }
 
-    /// Adds a share that stands for `weight` like it.
-    pub fn add(&mut self, name: &[u8], share: Cost, weight: u64, origin: &Origin) {
+    pub fn add(&mut self, name: &[u8], share: Cost, estimate: Option<&Estimate>, origin: &Origin) {
         let hash = self.hasher.hash_one(name);
         let is_named = |&at: &u32| self.entries[at as usize].name[..] == *name;
         let known = self.index.find(hash, is_named).copied();
         let at = known.unwrap_or_else(|| self.admit(name, hash, origin));
         let entry = &mut self.entries[at as usize];
 
-        let scaled = share.times(weight);
-        if scaled.calls > 0 && known.is_some() {
-            entry.breakdown.add(origin, scaled.calls, entry.cost.calls);
+        if share.calls > 0 && known.is_some() {
+            entry.breakdown.add(origin, share.calls, entry.cost.calls);
         }
         match origin.effect {
-            Effect::Read => entry.reads = entry.reads.saturating_add(scaled.calls),
-            Effect::Write => entry.writes = entry.writes.saturating_add(scaled.calls),
+            Effect::Read => entry.reads = entry.reads.saturating_add(share.calls),
+            Effect::Write => entry.writes = entry.writes.saturating_add(share.calls),
             Effect::Unknown => {}
         }
-        entry.cost += scaled;
-        if weight > 1 {
-            let spread = weight as f32 * (weight - 1) as f32;
-            for metric in Metric::ALL {
-                entry.variance[metric as usize] += spread * (metric.of(&share) as f32).powi(2);
+        entry.cost += share;
+        if let Some(estimate) = estimate {
+            if std::mem::replace(&mut entry.cluster, estimate.cluster) != estimate.cluster {
+                for (variance, deviation) in
+                    entry.variance.iter_mut().zip(&mut entry.cluster_deviation)
+                {
+                    *variance += std::mem::take(deviation).powi(2);
+                }
+            }
+            for (at, metric) in Metric::ALL.into_iter().enumerate() {
+                entry.cluster_deviation[at] += estimate.noise[at] * metric.of(&share) as f32;
             }
         }
     }
@@ -133,6 +141,8 @@ impl TopTable {
             writes: 0,
             missed: self.floor,
             variance: [0.0; 3],
+            cluster: 0,
+            cluster_deviation: [0.0; 3],
             breakdown: Breakdown::new(origin),
         });
         let at = self.entries.len() as u32 - 1;
@@ -186,7 +196,7 @@ mod tests {
 
     fn add(table: &mut TopTable, name: &str, bytes_in: u64) {
         let share = Cost { calls: 1, bytes_in, ..Cost::default() };
-        table.add(name.as_bytes(), share, 1, &Origin::default());
+        table.add(name.as_bytes(), share, None, &Origin::default());
     }
 
     #[test]

@@ -10,14 +10,13 @@ use hotkeys_ebpf::abi::{MAX_KEY_LEN, Peer, family};
 
 use super::{Amounts, Node, Part, Report, Row, SCHEMA, micros};
 use crate::{
-    drain::{Cost, keys},
+    drain::{Cost, Running, keys},
     rank::{
         Metric,
         tally::Tally,
         top::{Entry, TopTable},
     },
-    server::commands::CommandTable,
-    session::slots,
+    server::{commands::CommandTable, slots},
     text,
 };
 
@@ -25,6 +24,8 @@ pub struct Source<'a> {
     pub tally: &'a Tally,
     pub table: &'a CommandTable,
     pub node: &'a str,
+    /// What the server has been running for a while now, if anything.
+    pub running: Option<&'a Running>,
 }
 
 impl Source<'_> {
@@ -56,7 +57,7 @@ impl Source<'_> {
             unattributed: amounts(&totals.unattributed),
             lost: amounts(&readings.lost),
             inexact_commands: self.tally.inexact_commands,
-            unsampled_commands: readings.unsampled_commands,
+            unsampled_commands: readings.unsampled_commands(),
             missed_cpu_us: missed_cpu_us.unwrap_or(0),
             missed_command,
             wire_bytes_in: readings.wire_in,
@@ -78,7 +79,13 @@ impl Source<'_> {
 
     /// The command that the sample most falls short of, and by how many microseconds.
     pub fn missed(&self) -> Option<(String, u64)> {
-        let (command, nanos) = self.tally.shortfall.worst()?;
+        /// A shortfall matters from this fraction of all the time charged.
+        const NOTABLE: u64 = 20;
+        let with_keys = (self.tally.readings.unsampled.iter())
+            .filter(|&(&command, _)| self.table.get(command).rule.spec_count > 0);
+        let (&command, worst) = with_keys.max_by_key(|(_, unsampled)| unsampled.cpu_ns)?;
+        let nanos = u64::try_from(worst.cpu_ns).ok()?;
+        (nanos > self.tally.totals.all_slots.cpu_ns / NOTABLE).then_some(())?;
         Some((self.command_name(command), micros(nanos)))
     }
 

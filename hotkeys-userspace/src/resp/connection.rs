@@ -9,10 +9,10 @@ use tokio::{
 
 use super::{
     Client,
-    listen::Stream,
     parse::{Limits, Parser, Violation},
     reply::Reply,
 };
+use crate::listen::Stream;
 
 /// Once this much output waits, no request is read until the client has taken it...
 const MAX_UNSENT: usize = 64 << 10;

@@ -66,7 +66,7 @@ pub fn answer(engine: &mut Engine, words: &[Vec<u8>]) -> Reply {
     if !is_tracked(by, metrics) {
         return Reply::error("the session does not track that metric; name it in START's METRICS");
     }
-    let source = Source { tally: &session.tally, table, node: "" };
+    let source = Source { tally: &session.tally, table, node: "", running: None };
     let ranking = if query.families { &session.tally.families } else { &session.tally.keys };
     let rows =
         ranking.top(by, query.count.unwrap_or(session.options.count)).into_iter().map(|entry| {

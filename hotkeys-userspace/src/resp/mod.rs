@@ -4,7 +4,6 @@ mod connection;
 mod detail;
 mod handshake;
 mod hotkeys;
-pub mod listen;
 pub mod parse;
 mod reply;
 mod results;
@@ -14,12 +13,10 @@ use std::{sync::Arc, time::Instant};
 
 use tokio::{io::AsyncWriteExt, sync::Semaphore};
 
-use self::{
-    listen::Listener,
-    reply::{Protocol, Reply},
-};
+use self::reply::{Protocol, Reply};
 use crate::{
     engine::{Observer, Watch},
+    listen::{self, Listener},
     secret::Secret,
 };
 

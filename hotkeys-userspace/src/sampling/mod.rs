@@ -2,8 +2,11 @@
 
 pub mod batch;
 pub mod pacer;
+mod readings;
 pub mod trap;
 pub mod wire;
+
+pub use self::readings::{Readings, Unsampled};
 
 /// Reads a percentage of one core, such as `5` or `2.5%`, as a share.
 pub fn parse_budget(percent: &str) -> Result<f64, String> {

@@ -4,8 +4,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result};
 
-use super::control::Control;
-use crate::session::slots::SlotSet;
+use super::{control::Control, slots::SlotSet};
 
 pub const LARGE_REPLY_SETTING: &str = "commandlog-reply-larger-than";
 

@@ -5,8 +5,11 @@ pub mod control;
 pub mod facts;
 pub mod find;
 pub mod listeners;
+pub mod memory;
 pub mod process;
 mod route;
+pub mod slots;
+pub mod statistics;
 
 use std::fmt;
 

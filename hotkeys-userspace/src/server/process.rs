@@ -20,7 +20,7 @@ use rustix::{
     thread::{LinkNameSpaceType, move_into_link_name_space},
 };
 
-use crate::layout::Memory;
+use super::memory::Memory;
 
 pub struct Process {
     pidfd: OwnedFd,

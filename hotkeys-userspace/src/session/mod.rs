@@ -1,7 +1,6 @@
 //! One `HOTKEYS START`, from then until it is replaced or reset.
 
 pub mod options;
-pub mod slots;
 
 use std::{
     sync::Arc,
@@ -10,13 +9,13 @@ use std::{
 
 use hotkeys_ebpf::abi::SLOT_COUNT;
 
-use self::{options::StartOptions, slots::SlotSet};
+use self::options::StartOptions;
 use crate::{
     rank::{
         family::Pattern,
         tally::{Scope, Tally},
     },
-    server::process::CpuTimes,
+    server::{process::CpuTimes, slots::SlotSet},
 };
 
 /// Distinct keys that a session counts exactly.

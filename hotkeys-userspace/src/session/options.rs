@@ -5,7 +5,7 @@ use std::{ops::RangeInclusive, time::Duration};
 
 use hotkeys_ebpf::abi::{SLOT_COUNT, flag};
 
-use super::slots::SlotSet;
+use crate::server::slots::SlotSet;
 
 /// Any longer, and the milliseconds would overflow.
 const MAX_SECONDS: i64 = i64::MAX / 1000;

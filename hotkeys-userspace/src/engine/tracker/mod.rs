@@ -8,8 +8,8 @@ use anyhow::Result;
 
 use super::{
     attachment::Attachment,
-    audience::Demand,
     collector::{Collector, Ends, Spending},
+    tallies::Demand,
 };
 use crate::sampling::{
     pacer::{Pacer, Plan},
@@ -90,7 +90,7 @@ impl Tracker {
             // At once, so that even a short session has a sample.
             tracker.schedule_window(Duration::ZERO, ends);
         }
-        ends.audience.end_break(tracker.collector.server_count());
+        ends.tallies.end_break(tracker.collector.server_count());
         Ok(tracker)
     }
 
@@ -112,7 +112,7 @@ impl Tracker {
         let disarmed = ends.attachment.probes.disarm();
         self.flush(ends)?;
         self.collector.end_windows(ends);
-        ends.audience.begin_break(last_probed.unwrap_or(self.collector.server_count()));
+        ends.tallies.begin_break(last_probed.unwrap_or(self.collector.server_count()));
         disarmed
     }
 
@@ -134,12 +134,10 @@ impl Tracker {
 
     fn configure(&self, attachment: &mut Attachment) -> Result<()> {
         let demand = &self.demand;
-        // A window is the sample, so all of its commands count.
-        let sample_ratio = if self.collector.is_windowed() { 1 } else { demand.goal.sample_ratio };
         let replicating = attachment.facts.replicas > 0;
         attachment.probes.configure(|config| {
             config.options.metrics = demand.metrics;
-            config.options.sample_ratio = sample_ratio;
+            config.options.sample_ratio = 1;
             config.options.filter_slots = demand.slots.is_some().into();
             config.options.name_unselected = demand.name_unselected.into();
             config.options.replicating = replicating.into();

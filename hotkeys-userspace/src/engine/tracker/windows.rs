@@ -7,8 +7,7 @@ use anyhow::Result;
 use super::{Phase, RATE_SPAN, TICK, Tracker};
 use crate::{
     engine::collector::Ends,
-    rank::tally::Readings,
-    sampling::{pacer::Plan, trap::Pace},
+    sampling::{Readings, pacer::Plan, trap::Pace},
 };
 
 const SHORTEST_SLEEP: Duration = Duration::from_micros(60);
@@ -117,7 +116,7 @@ impl Tracker {
                 plan.weight
             );
             self.span_spent += PATCHING_COST;
-            ends.audience.note(&Readings { probe_time: PATCHING_COST, ..Readings::default() });
+            ends.tallies.note(&Readings { probe_time: PATCHING_COST, ..Readings::default() });
             self.pacer.window_ended(&plan, armed, spent + PATCHING_COST);
             self.pacer.note_yield(sampled, paid);
             self.collector.settle_if_ripe(ends);
@@ -132,7 +131,7 @@ impl Tracker {
 
     pub(super) fn schedule_window(&mut self, longest_gap: Duration, ends: &mut Ends<'_>) {
         let next = self.pacer.plan();
-        ends.audience.note(&Readings { governed: next.governed, ..Readings::default() });
+        ends.tallies.note(&Readings { governed: next.governed, ..Readings::default() });
         self.phase = Phase::Resting { until: Instant::now() + next.gap.min(longest_gap), next };
     }
 }

@@ -9,7 +9,7 @@ use bytemuck::Zeroable;
 use hotkeys_ebpf::abi::{CommandName, MAX_COMMANDS, MAX_KEY_SPECS, Rule};
 use redis::Value;
 
-use super::facts::Info;
+use super::control::Control;
 
 #[derive(Clone, Debug)]
 pub struct Command {
@@ -63,6 +63,10 @@ impl Default for CommandTable {
 }
 
 impl CommandTable {
+    pub fn fetch(&mut self, control: &mut Control) -> Result<()> {
+        self.absorb(&control.query(&["COMMAND"])?)
+    }
+
     /// Takes in a reply to `COMMAND`.
     pub fn absorb(&mut self, reply: &Value) -> Result<()> {
         for entry in items(reply) {
@@ -134,13 +138,8 @@ impl CommandTable {
         Some((id, self.get(id)))
     }
 
-    /// By id, the nanoseconds that `commandstats` gives for the commands that take keys.
-    pub fn timers_with_keys(&self, commandstats: &Info) -> Vec<(u16, u64)> {
-        let timers = commandstats.commands("usec").filter_map(|(name, micros)| {
-            let id = *self.ids.get(name)?;
-            (self.get(id).rule.spec_count > 0).then_some((id, micros.saturating_mul(1000)))
-        });
-        timers.collect()
+    pub fn id_of(&self, full_name: &str) -> Option<u16> {
+        self.ids.get(full_name).copied()
     }
 
     /// All known commands.

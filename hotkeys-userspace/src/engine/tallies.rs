@@ -1,15 +1,14 @@
 //! Everybody who is counting. One stream from the probes serves them all.
 
-use std::time::Instant;
-
 use hotkeys_ebpf::abi::flag;
 
 use super::WatchId;
 use crate::{
     drain::Charge,
-    rank::tally::{Readings, Tally},
-    sampling::pacer::Goal,
-    session::{Session, slots::SlotSet},
+    rank::tally::Tally,
+    sampling::{Readings, pacer::Goal},
+    server::slots::SlotSet,
+    session::Session,
 };
 
 pub struct Watcher {
@@ -21,7 +20,7 @@ pub struct Watcher {
 }
 
 #[derive(Default)]
-pub struct Audience {
+pub struct Tallies {
     pub session: Option<Session>,
     pub watchers: Vec<Watcher>,
 }
@@ -35,7 +34,7 @@ pub struct Demand {
     pub name_unselected: bool,
 }
 
-impl Audience {
+impl Tallies {
     pub fn active_session(&mut self) -> Option<&mut Session> {
         self.session.as_mut().filter(|session| session.is_active())
     }
@@ -63,12 +62,6 @@ impl Audience {
         self.tallies().for_each(|tally| tally.readings += readings);
     }
 
-    /// Timers that were `asked` for before a tally began could hold earlier commands against it.
-    pub fn note_timers(&mut self, timers: &[(u16, u64)], asked: Instant) {
-        let begun = self.tallies().filter(|tally| tally.began <= asked);
-        begun.for_each(|tally| tally.shortfall.note_timers(timers));
-    }
-
     /// The probes are about to be absent, such as for a change of pace, which watchers outlast.
     pub fn begin_break(&mut self, server_count: u64) {
         self.watchers.iter_mut().for_each(|watcher| watcher.break_began = Some(server_count));
@@ -78,7 +71,7 @@ impl Audience {
         for Watcher { tally, break_began, .. } in &mut self.watchers {
             // A count that fell has been reset.
             let missed = |began| server_count.checked_sub(began).unwrap_or(server_count);
-            tally.readings.unsampled_commands += break_began.take().map_or(0, missed);
+            tally.readings.unsampled_commands += break_began.take().map_or(0, missed) as i64;
         }
     }
 

@@ -12,7 +12,7 @@ use crate::{
     },
 };
 
-pub struct Lab<'a> {
+pub struct Experiment<'a> {
     pub probes: &'a mut Probes,
     pub control: &'a mut Control,
     pub process: &'a Process,
@@ -66,7 +66,7 @@ impl Trial {
     }
 }
 
-impl Lab<'_> {
+impl Experiment<'_> {
     /// Runs `trials` as one pipeline and returns the probe's records. The breakpoints, which every
     /// other client's commands hit too, are in place for that one round trip.
     pub fn exchange(&mut self, trials: &mut [Trial]) -> Result<Vec<Vec<u8>>> {

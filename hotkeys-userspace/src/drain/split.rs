@@ -1,6 +1,6 @@
 //! Splits a command's cost evenly among its keys, in whole units, losing no remainder.
 
-use crate::drain::Cost;
+use super::{Charge, Cost};
 
 /// The odd units go round the key positions, so a repeated command evens out.
 #[derive(Default)]
@@ -32,8 +32,31 @@ impl Parts {
 }
 
 impl Splitter {
+    /// Divides `cost` among the keys of `charge`. `take` gets each name, its share, and whether part
+    /// of that is an even split. Returns the share of the keys that have no name.
+    pub fn share_out(
+        &mut self,
+        charge: &Charge,
+        cost: Cost,
+        mut take: impl FnMut(&[u8], Cost, bool),
+    ) -> Cost {
+        if let (1, Some(name)) = (charge.key_count, charge.keys.iter().next()) {
+            take(name, cost, false);
+            return Cost::default();
+        }
+        let mut rest = Cost { calls: 0, ..cost };
+        for (name, share) in charge.keys.iter().zip(self.shares(cost, charge.key_count.into())) {
+            take(name, share, true);
+            rest.cpu_ns -= share.cpu_ns;
+            rest.bytes_in -= share.bytes_in;
+            rest.bytes_out -= share.bytes_out;
+            rest.bytes_to_replicas -= share.bytes_to_replicas;
+        }
+        rest
+    }
+
     /// Each key's share. The call counts whole for every one of them.
-    pub fn shares(&mut self, cost: Cost, keys: u64) -> impl Iterator<Item = Cost> + use<> {
+    fn shares(&mut self, cost: Cost, keys: u64) -> impl Iterator<Item = Cost> + use<> {
         let cpu = Parts::of(cost.cpu_ns, keys, &mut self.next_cpu);
         let bytes = [cost.bytes_in, cost.bytes_out, cost.bytes_to_replicas]
             .map(|total| Parts::of(total, keys, &mut self.next_byte));

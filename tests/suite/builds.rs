@@ -1,0 +1,1 @@
+//! Servers that are built, linked or installed in unusual ways.

@@ -1,0 +1,1 @@
+//! What requests and replies say of a cost: whose it is, and who caused it.

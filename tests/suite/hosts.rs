@@ -1,0 +1,1 @@
+//! Every server on a host, with `--all`.

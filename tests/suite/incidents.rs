@@ -1,0 +1,1 @@
+//! Loads that operators meet on a busy server, under the default budget.

@@ -1,0 +1,1 @@
+//! The rankings beside keys, and the causes.
