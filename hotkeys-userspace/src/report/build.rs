@@ -63,6 +63,7 @@ impl Source<'_> {
             wire_bytes_in: readings.wire_in,
             wire_bytes_out: readings.wire_out,
             family_cutoff: bound(cutoff),
+            ..Node::default()
         };
         let mut report = Report {
             schema: SCHEMA,
@@ -72,6 +73,7 @@ impl Source<'_> {
                 .into_iter()
                 .map(|family| self.family_row(family))
                 .collect(),
+            ..Report::default()
         };
         report.sort(Metric::Cpu);
         report
@@ -132,6 +134,7 @@ impl Source<'_> {
             hosts: parts(origins.hosts.ranked(cost.calls), |peer| {
                 describe(&peer, |address| address.ip().to_string())
             }),
+            ..Row::default()
         }
     }
 }
@@ -156,7 +159,10 @@ fn bound(of: impl Fn(Metric) -> u64) -> Amounts {
 }
 
 fn parts<T>(ranked: Vec<(T, u64)>, name: impl Fn(T) -> String) -> Vec<Part> {
-    ranked.into_iter().map(|(value, calls)| Part { name: name(value), calls }).collect()
+    ranked
+        .into_iter()
+        .map(|(value, calls)| Part { name: name(value), calls, ..Part::default() })
+        .collect()
 }
 
 fn describe(peer: &Peer, show: impl Fn(SocketAddr) -> String) -> String {

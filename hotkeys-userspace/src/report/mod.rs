@@ -22,6 +22,16 @@ pub struct Report {
     /// The top rows by each of the three metrics.
     pub keys: Vec<Row>,
     pub families: Vec<Row>,
+    /// The finding, in one to three sentences.
+    pub summary: String,
+    /// Families rolled up by how their names begin, such as `bull:emails:*`.
+    pub prefixes: Vec<Row>,
+    /// These four cover commands without keys too. Their shares are of the nodes' `all_commands`.
+    pub commands: Vec<Row>,
+    pub channels: Vec<Row>,
+    pub scripts: Vec<Row>,
+    /// Rows of one name may differ in `user` and `library`.
+    pub clients: Vec<Row>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -45,6 +55,64 @@ pub struct Node {
     pub wire_bytes_out: u64,
     /// The most that a family without a row can have had.
     pub family_cutoff: Amounts,
+    /// The CPU time of the server's main thread.
+    pub server_cpu_us: u64,
+    /// That time, divided with no overlap, largest first.
+    pub causes: Vec<Cause>,
+    /// The amount of all commands, with keys or without.
+    pub all_commands: Amounts,
+    pub running: Option<RunningCommand>,
+    /// How our sums and the server's parted, if they did. No row is exact then.
+    pub discrepancy: Option<String>,
+    pub new_connections: u64,
+    /// The hosts that those came from. `calls` counts the connections.
+    pub connecting_hosts: Vec<Part>,
+    pub expired_keys: u64,
+    pub evicted_keys: u64,
+    /// How much of the bytes on the wire the keys explain, from 0 to 1.
+    pub wire_share_of_keys: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Cause {
+    pub kind: CauseKind,
+    pub name: String,
+    pub cpu_us: u64,
+    /// Of the node's `server_cpu_us`.
+    pub share: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CauseKind {
+    Key,
+    Channel,
+    /// One without keys.
+    Command,
+    /// Also any kind that a later release adds.
+    #[default]
+    #[serde(other)]
+    Activity,
+}
+
+impl CauseKind {
+    pub fn name(self) -> &'static str {
+        ["key", "channel", "command", "activity"][self as usize]
+    }
+}
+
+/// A command that the server is in the middle of. No row has it until it ends.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RunningCommand {
+    pub command: String,
+    /// The first, if it has several.
+    pub key: Option<String>,
+    pub pattern: Option<String>,
+    pub script: Option<String>,
+    pub client: String,
+    pub elapsed_ms: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -68,6 +136,13 @@ pub struct Row {
     pub commands: Vec<Part>,
     pub clients: Vec<Part>,
     pub hosts: Vec<Part>,
+    /// Part of the amount is an even split among a command's keys.
+    pub shared: bool,
+    /// Of `KEYS` and `SCAN`.
+    pub patterns: Vec<Part>,
+    /// A client's ACL user and library, if known.
+    pub user: Option<String>,
+    pub library: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,6 +167,8 @@ pub struct Shares {
 pub struct Part {
     pub name: String,
     pub calls: u64,
+    pub cpu_us: u64,
+    pub bytes: u64,
 }
 
 /// To the nearest.
