@@ -2,11 +2,15 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use hotkeys_tests::fixtures as fixtures_folder;
 use xshell::cmd;
 
-use crate::{dist, ebpf, fixtures, fuzz, host::Host, vm};
+use crate::{
+    dist, ebpf, fixtures, fuzz,
+    host::Host,
+    vm::{self, cross::Arch},
+};
 
 const TOOLS: [&str; 10] = [
     "gcc",
@@ -23,12 +27,8 @@ const TOOLS: [&str; 10] = [
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Instead, run the core suite on Debian's packaged kernel, under QEMU
-    #[arg(long)]
-    vm: bool,
-    /// Boot this kernel image instead
-    #[arg(long, value_name = "FILE", requires = "vm")]
-    kernel: Option<PathBuf>,
+    #[command(flatten)]
+    guest: vm::Args,
     /// Skip the lints and unit tests, and run only the integration tests whose names hold one of these
     filters: Vec<String>,
 }
@@ -37,10 +37,10 @@ pub fn run(host: &Host, args: &Args) -> Result<()> {
     host.install(&TOOLS)?;
     fixtures::servers(host)?;
     fixtures::module(host)?;
-    let binary = host.build_release()?;
-    if args.vm {
-        return vm::run(host, &binary, &build_suite(host)?, args.kernel.as_deref(), &args.filters);
+    if args.guest.is_wanted() {
+        return vm::run(host, &args.guest, &args.filters);
     }
+    let binary = host.build_release()?;
     fixtures::python_packages(host)?;
     fixtures::prometheus(host)?;
     if args.filters.is_empty() {
@@ -48,7 +48,7 @@ pub fn run(host: &Host, args: &Args) -> Result<()> {
         host.cargo("test --locked --workspace --lib --exclude xtask --exclude hotkeys-ebpf")
             .run()?;
     }
-    let mut suite = host.as_root(build_suite(host)?).args(&args.filters);
+    let mut suite = host.as_root(vm::cross::build_suite(host, Arch::Amd64)?).args(&args.filters);
     // As the user, so that root leaves no file in the checkout or in cargo's folders.
     if args.filters.is_empty() || args.filters.iter().any(|filter| filter.starts_with("packages")) {
         suite = suite
@@ -67,17 +67,6 @@ fn lint(host: &Host) -> Result<()> {
     let cache = host.target.join("mypy");
     let mypy = cmd!(host.shell, "python3 -m mypy --strict --cache-dir {cache} tests/fixtures");
     Ok(mypy.env("PYTHONPATH", fixtures_folder().join("python")).run()?)
-}
-
-/// Returns the integration tests' executable.
-fn build_suite(host: &Host) -> Result<PathBuf> {
-    let build = "test --locked --package hotkeys-tests --test suite --no-run";
-    let messages = host.cargo(build).arg("--message-format=json-render-diagnostics").read()?;
-    let executable = messages.lines().rev().find_map(|line| {
-        let message: serde_json::Value = serde_json::from_str(line).ok()?;
-        message["executable"].as_str().map(PathBuf::from)
-    });
-    executable.context("cargo built no test suite")
 }
 
 /// Installs the last commit as a user without a checkout would, and returns the binary.

@@ -1,13 +1,14 @@
 //! Finds the places to probe in the server's ELF file. It needs only what stripping leaves: the
 //! dynamic symbols, which the server exports for modules, and the unwind tables.
 
-use std::{fs::File, ops::Range};
+use std::ops::Range;
 
 use anyhow::{Context, Result, anyhow, bail};
 use gimli::{BaseAddresses, CieOrFde, EhFrame, LittleEndian, UnwindSection};
-use object::{Architecture, Object, ObjectSection, ObjectSymbol, ReadCache, ReadRef, SectionKind};
+use object::{Architecture, Object, ObjectSection, ReadRef, SectionKind};
 
 use super::decode::{Choice, Function};
+use crate::server::elf::{has_server_symbols, symbol};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Site {
@@ -32,20 +33,6 @@ pub struct Binary {
     pub used_offsets: Vec<u64>,
     /// The `server` global.
     pub globals: Range<u64>,
-}
-
-pub fn is_server(file: File) -> bool {
-    object::File::parse(&ReadCache::new(file)).is_ok_and(|elf| has_server_symbols(&elf))
-}
-
-fn has_server_symbols<'a>(elf: &object::File<'a, impl ReadRef<'a>>) -> bool {
-    ["call", "processCommand", "server"].iter().all(|name| symbol(elf, name).is_some())
-}
-
-fn symbol<'a>(elf: &object::File<'a, impl ReadRef<'a>>, name: &str) -> Option<Range<u64>> {
-    let found = (elf.dynamic_symbols().chain(elf.symbols()))
-        .find(|symbol| symbol.is_definition() && symbol.name() == Ok(name))?;
-    Some(found.address()..found.address().checked_add(found.size())?)
 }
 
 impl Binary {

@@ -2,6 +2,7 @@
 
 use std::{
     fs::File,
+    ops::Range,
     os::unix::fs::{FileExt, MetadataExt},
 };
 
@@ -13,7 +14,7 @@ use super::{
     binary::{Binary, Site},
     breakpoints::Probe,
 };
-use crate::server::{memory::Memory, process::Process};
+use crate::server::{elf, memory::Memory, process::Process};
 
 /// The server's binary, open and analysed.
 pub struct Image {
@@ -29,6 +30,17 @@ impl Image {
         let binary = Binary::analyze(&object::ReadCache::new(&file))
             .with_context(|| format!("cannot observe pid {}", process.pid()))?;
         Ok(Self { bias: process.entry_point().wrapping_sub(binary.entry_point), file, binary })
+    }
+
+    /// The running addresses of all known copies and parts of a function; none if it has no name.
+    pub fn functions_named(&self, name: &str) -> Vec<Range<u64>> {
+        let cache = object::ReadCache::new(&self.file);
+        let copies = object::File::parse(&cache).map(|file| elf::copies(&file, name));
+        copies.unwrap_or_default().iter().map(|linked| self.relocated(linked)).collect()
+    }
+
+    pub fn relocated(&self, linked: &Range<u64>) -> Range<u64> {
+        linked.start.wrapping_add(self.bias)..linked.end.wrapping_add(self.bias)
     }
 
     /// Whether the running `call()` begins as the file does, with no breakpoint of anybody's.

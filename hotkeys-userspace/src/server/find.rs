@@ -6,10 +6,11 @@ use anyhow::{Result, bail};
 use procfs::process::Process as Entry;
 
 use super::{
+    elf,
     listeners::{self, Listener},
     process::Process,
 };
-use crate::{probe::binary, text};
+use crate::text;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Selector {
@@ -61,7 +62,7 @@ fn running_servers(other_name: Option<&str>) -> Vec<Entry> {
             (named || other_name == Some(&stat.comm))
                 && !is_fork(stat.ppid, &exe)
                 && !entry.cmdline().ok()?.iter().any(|word| word.contains("[sentinel]"))
-                && binary::is_server(entry.open_relative("exe").ok()?),
+                && elf::is_server(entry.open_relative("exe").ok()?),
         )
     };
     let processes = procfs::process::all_processes().into_iter().flatten().flatten();

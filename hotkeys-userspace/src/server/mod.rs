@@ -2,6 +2,7 @@
 
 pub mod commands;
 pub mod control;
+pub mod elf;
 pub mod facts;
 pub mod find;
 pub mod listeners;

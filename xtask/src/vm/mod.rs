@@ -1,6 +1,8 @@
 //! `cargo xtask test --vm`: the core suite on another kernel, whose verifier is stricter. The guest
 //! has no disk and no network card; all that it needs is in its initial RAM disk.
 
+pub mod cross;
+
 use std::{
     io::{BufRead, BufReader},
     path::{Path, PathBuf},
@@ -11,6 +13,7 @@ use anyhow::{Context, Result, ensure};
 use hotkeys_tests::{Build, fixtures};
 use xshell::cmd;
 
+use self::cross::Arch;
 use crate::{fixtures::unpack_package, host::Host};
 
 /// The tests that need no more than the two builds below, and end in minutes under emulation.
@@ -30,13 +33,32 @@ const CORE: [&str; 11] = [
 const BUILDS: [Build; 2] = [Build::DEBIAN, Build::REDIS_8_2.stripped()];
 const PASSED: &str = "the suite passed in the guest";
 
-pub fn run(
-    host: &Host,
-    binary: &Path,
-    suite: &Path,
-    kernel: Option<&Path>,
-    filters: &[String],
-) -> Result<()> {
+#[derive(clap::Args)]
+#[group(id = "guest")]
+pub struct Args {
+    /// Instead, run the core suite on Debian's packaged kernel, under QEMU
+    #[arg(long)]
+    vm: bool,
+    /// Boot this kernel image instead
+    #[arg(long, value_name = "FILE", requires = "vm")]
+    kernel: Option<PathBuf>,
+    /// The guest's architecture
+    #[arg(long, value_enum, default_value_t, requires = "vm")]
+    arch: Arch,
+}
+
+impl Args {
+    pub fn is_wanted(&self) -> bool {
+        self.vm
+    }
+}
+
+pub fn run(host: &Host, args: &Args, filters: &[String]) -> Result<()> {
+    let binary = &match args.arch {
+        Arch::Amd64 => host.build_release()?,
+        Arch::Arm64 => cross::build_release(host, args.arch)?,
+    };
+    let (suite, kernel) = (&cross::build_suite(host, args.arch)?, args.kernel.as_deref());
     host.install(&["busybox-static", "cpio", "qemu-system-x86"])?;
     let kernel =
         kernel.map_or_else(|| debian_kernel(host), |path| Ok(std::path::absolute(path)?))?;
