@@ -1,4 +1,20 @@
 //! What the server's main thread does, told apart by a slow CPU clock.
+//!
+//! Each tick copies the top of the thread's stack. Unwinding that copy gives the functions that were
+//! running, and those that are landmarks name the activity.
+
+mod arch;
+mod clock;
+mod code;
+mod elf;
+mod evidence;
+mod landmarks;
+mod library;
+mod stack;
+mod sys;
+mod ticks;
+
+pub use clock::Clock;
 
 /// No two overlap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

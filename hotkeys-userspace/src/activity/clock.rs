@@ -1,0 +1,102 @@
+//! Starts and stops the ticks, and adds them up by activity.
+
+use std::{ops::Range, sync::Arc};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{
+    Activity, Profile,
+    code::{Code, Place},
+    elf,
+    landmarks::{self, Clue, Landmarks},
+    ticks::{Record, Ticks},
+};
+use crate::{probe::Image, server::process::Process};
+
+/// During a trap, the instruction pointer is at the probe, or at the instruction after it, or at the
+/// return address a few instructions before it.
+const BYTES_BEFORE_PROBE: u64 = 24;
+const BYTES_AFTER_PROBE: u64 = 16;
+
+pub struct Clock {
+    process: Arc<Process>,
+    landmarks: Arc<Landmarks>,
+    /// Running addresses at which the time is that of our own probes.
+    traps: Vec<Range<u64>>,
+    running: Option<(Ticks, Code)>,
+    untaken: Profile,
+}
+
+impl Clock {
+    /// Reads only the server's binary, and keeps a few kilobytes.
+    pub fn open(process: &Arc<Process>, image: &Image) -> Result<Self> {
+        let (file, binary) = (process.binary()?, &image.binary);
+        let mut landmarks = elf::landmarks(&file, landmarks::in_server);
+        // Even a binary without names has these two.
+        for (address, clue) in [
+            (binary.call.address, Clue::Task(Activity::Commands)),
+            (binary.entry_point, Clue::Root),
+        ] {
+            if !landmarks.iter().any(|(_, known)| *known == clue) {
+                landmarks.extend(elf::function_around(&file, address).map(|range| (range, clue)));
+            }
+        }
+        let probes = std::iter::once(&binary.call).chain(binary.returns.iter().flatten());
+        let traps = probes.map(|site| {
+            let address = site.address.wrapping_add(image.bias);
+            address.saturating_sub(BYTES_BEFORE_PROBE)..address.saturating_add(BYTES_AFTER_PROBE)
+        });
+        Ok(Self {
+            process: process.clone(),
+            landmarks: Arc::new(landmarks.into_iter().collect()),
+            traps: traps.collect(),
+            running: None,
+            untaken: Profile::default(),
+        })
+    }
+
+    /// Ticks about `hertz` times in each second of the main thread's CPU time, so an idle server pays
+    /// nothing. The time since the last tick is lost at each start and stop.
+    pub fn start(&mut self, hertz: u32) -> Result<()> {
+        self.collect();
+        let code = self.running.take().map(|(_, code)| code);
+        let ticks = Ticks::start(self.process.pid(), hertz).context(
+            "the kernel refused a CPU clock on the server; run as root, or with CAP_PERFMON and \
+             a higher limit on locked memory",
+        )?;
+        // Otherwise the pid may have been somebody else's.
+        ensure!(self.process.is_alive(), "the server has exited");
+        let code = code.unwrap_or_else(|| Code::new(self.process.clone(), self.landmarks.clone()));
+        self.running = Some((ticks, code));
+        Ok(())
+    }
+
+    /// Frees all that `start` took. The last ticks are kept for `take`.
+    pub fn stop(&mut self) {
+        self.collect();
+        self.running = None;
+    }
+
+    /// The CPU time that the ticks since the last call stand for, without that of our own probes.
+    pub fn take(&mut self) -> Profile {
+        self.collect();
+        std::mem::take(&mut self.untaken)
+    }
+
+    fn collect(&mut self) {
+        let Some((ticks, code)) = &mut self.running else { return };
+        let period = ticks.period_ns();
+        ticks.drain(|record| match record {
+            Record::Tick(stack) => {
+                let at = stack.instruction();
+                code.expect(at);
+                let in_trap = matches!(code.place(at), Place::Trampoline)
+                    || self.traps.iter().any(|trap| trap.contains(&at));
+                if !in_trap {
+                    self.untaken.0[stack.activity(code) as usize] += period;
+                }
+            }
+            Record::Unseen(count) => self.untaken.0[Activity::Other as usize] += count * period,
+        });
+    }
+}
