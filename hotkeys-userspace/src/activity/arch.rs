@@ -9,6 +9,8 @@ pub use self::x86_64::*;
 
 #[cfg(target_arch = "x86_64")]
 mod x86_64 {
+    use iced_x86::{Decoder, DecoderOptions};
+
     use super::Frame;
 
     /// By perf's numbers, in rising order: `rbp`, `rsp` and `rip`.
@@ -26,6 +28,12 @@ mod x86_64 {
 
     pub fn frame_pointer(frame: &Frame) -> u64 {
         frame.bp()
+    }
+
+    /// Where the instruction at the start of `code` may jump to.
+    pub fn branch_target(address: u64, code: &[u8]) -> Option<u64> {
+        let instruction = Decoder::with_ip(64, code, address, DecoderOptions::NONE).decode();
+        Some(instruction.near_branch_target()).filter(|&target| target != 0)
     }
 }
 
@@ -56,5 +64,18 @@ mod aarch64 {
 
     pub fn frame_pointer(frame: &Frame) -> u64 {
         frame.fp()
+    }
+
+    /// Where the instruction at the start of `code` may jump to.
+    pub fn branch_target(address: u64, code: &[u8]) -> Option<u64> {
+        let word = u32::from_le_bytes(*code.first_chunk()?);
+        let (lowest_bit, bits) = match (word >> 24) as u8 {
+            0x14..=0x17 => (0, 26),                      // b
+            0x54 | 0x34 | 0x35 | 0xb4 | 0xb5 => (5, 19), // b.cond, cbz, cbnz
+            0x36 | 0x37 | 0xb6 | 0xb7 => (5, 14),        // tbz, tbnz
+            _ => return None,
+        };
+        let instructions = ((word << (32 - lowest_bit - bits)) as i32) >> (32 - bits);
+        address.checked_add_signed(i64::from(instructions) * 4)
     }
 }

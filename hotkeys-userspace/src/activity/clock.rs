@@ -1,6 +1,6 @@
 //! Starts and stops the ticks, and adds them up by activity.
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
@@ -10,19 +10,14 @@ use super::{
     elf,
     landmarks::{self, Clue, Landmarks},
     ticks::{Record, Ticks},
+    traps::Traps,
 };
 use crate::{probe::Image, server::process::Process};
-
-/// During a trap, the instruction pointer is at the probe, or at the instruction after it, or at the
-/// return address a few instructions before it.
-const BYTES_BEFORE_PROBE: u64 = 24;
-const BYTES_AFTER_PROBE: u64 = 16;
 
 pub struct Clock {
     process: Arc<Process>,
     landmarks: Arc<Landmarks>,
-    /// Running addresses at which the time is that of our own probes.
-    traps: Vec<Range<u64>>,
+    traps: Traps,
     running: Option<(Ticks, Code)>,
     untaken: Profile,
 }
@@ -41,15 +36,10 @@ impl Clock {
                 landmarks.extend(elf::function_around(&file, address).map(|range| (range, clue)));
             }
         }
-        let probes = std::iter::once(&binary.call).chain(binary.returns.iter().flatten());
-        let traps = probes.map(|site| {
-            let address = site.address.wrapping_add(image.bias);
-            address.saturating_sub(BYTES_BEFORE_PROBE)..address.saturating_add(BYTES_AFTER_PROBE)
-        });
         Ok(Self {
             process: process.clone(),
             landmarks: Arc::new(landmarks.into_iter().collect()),
-            traps: traps.collect(),
+            traps: Traps::of(&file, image),
             running: None,
             untaken: Profile::default(),
         })
@@ -90,8 +80,7 @@ impl Clock {
             Record::Tick(stack) => {
                 let at = stack.instruction();
                 code.expect(at);
-                let in_trap = matches!(code.place(at), Place::Trampoline)
-                    || self.traps.iter().any(|trap| trap.contains(&at));
+                let in_trap = matches!(code.place(at), Place::Trampoline) || self.traps.contain(at);
                 if !in_trap {
                     self.untaken.0[stack.activity(code) as usize] += period;
                 }

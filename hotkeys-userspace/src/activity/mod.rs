@@ -13,6 +13,7 @@ mod library;
 mod stack;
 mod sys;
 mod ticks;
+mod traps;
 
 pub use clock::Clock;
 
