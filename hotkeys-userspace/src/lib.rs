@@ -22,6 +22,8 @@ pub mod activity;
 
 pub mod sampling;
 
+pub mod lookout;
+
 pub mod rank;
 
 pub mod session;

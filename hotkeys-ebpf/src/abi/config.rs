@@ -26,8 +26,6 @@ pub struct Options {
     pub mode: u32,
     /// The metrics to charge to keys: [`flag::CPU`](super::flag::CPU), [`flag::NET`](super::flag::NET).
     pub metrics: u32,
-    /// One command in this many has its keys named.
-    pub sample_ratio: u32,
     /// Nonzero if only the slots in [`Config::slots`] are selected.
     pub filter_slots: u32,
     /// Nonzero if the keys of other slots are wanted too.
@@ -37,6 +35,10 @@ pub struct Options {
     /// Changes with the command table, which voids what the probe remembers of it.
     pub table_version: u32,
     pub reserved: u32,
+    /// If not 0, large [`Transfer`](super::Transfer)s are reported. It differs each time they begin to be.
+    pub transfers: u32,
+    /// The address of `server.current_client`, which tells whose command the probes arrived in.
+    pub current_client: u64,
 }
 
 pub mod mode {
@@ -48,32 +50,14 @@ pub mod mode {
     pub const TRACK: u32 = 2;
 }
 
-/// The single value of the `GATE` map, which says whether a command that begins is measured.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Gate {
-    /// Differs for each arming, and is set before the breakpoints go in.
-    pub arming: u32,
-    /// Each trap puts the deadline off by this much. A window thus holds the commands that an
-    /// unprobed server would have begun in it, however much the probes slow a saturated one down.
-    pub trap_ns: u32,
-    /// On the monotonic clock; 0 if there is none; or [`Self::CLOSED`].
-    pub deadline_ns: u64,
-    pub max_extension_ns: u64,
-}
+/// The single value of the `ARMING` map. It differs for each arming, and is set before the
+/// breakpoints go in.
+pub type Arming = u32;
 
-impl Gate {
-    pub const CLOSED: u64 = 1;
-}
-
-/// The single value of the `COUNTERS` map. All but the first two only grow.
+/// The single value of the `COUNTERS` map. They only grow.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 pub struct Counters {
-    /// Commands that have begun and not ended. The probes must stay in place for them.
-    pub open_frames: u64,
-    /// How far traps have put off the gate's deadline in this arming.
-    pub extension_ns: u64,
     /// Commands, nested ones too, and wake-ups that ran into the probes.
     pub traps: u64,
     /// Commands that ran into the exit probe alone, as the probes go in and out one by one.
@@ -82,6 +66,8 @@ pub struct Counters {
     pub wide_ns: u64,
     pub wire_in: u64,
     pub wire_out: u64,
+    /// The reads and writes that those bytes took.
+    pub wire_calls: u64,
     /// Commands whose record found the ring full or whose end was missed, and what they cost.
     pub lost_commands: u64,
     pub lost_cpu_ns: u64,

@@ -4,11 +4,13 @@ mod config;
 mod record;
 mod rule;
 mod server;
+mod transfer;
 
 pub use config::*;
 pub use record::*;
 pub use rule::*;
 pub use server::*;
+pub use transfer::*;
 
 /// Longer key names are cut to this many bytes.
 pub const MAX_KEY_LEN: u32 = 1024;

@@ -19,10 +19,9 @@ pub struct Record {
     pub sequence: u32,
     /// The command's keys, named or not.
     pub key_count: u32,
-    /// How many commands this one stands for; 0 if sampling passed it over.
-    pub weight: u32,
-    /// Commands that it ran in turn, as a script does.
-    pub inner_calls: u32,
+    /// The server's count of this command's calls, this one included; it wraps.
+    pub ordinal: u32,
+    pub peer: Peer,
     pub client: u64,
     /// The address of the database.
     pub database: u64,
@@ -34,8 +33,6 @@ pub struct Record {
     pub stream_after: u64,
     /// When the command began. Only the control connection's commands pay for this clock read.
     pub started_ns: u64,
-    pub peer: Peer,
-    pub reserved: u32,
 }
 
 /// A client's address. Aligned, or the probe would copy it a byte at a time.
@@ -59,8 +56,8 @@ pub mod kind {
     pub const CALL: u16 = 1;
     /// A command of a transaction has ended; the `CALL` of its `EXEC` follows.
     pub const QUEUED: u16 = 2;
-    /// The keys of a command run by a script or module command that declares none.
-    pub const TOUCHED: u16 = 3;
+    /// A command that a script or a module command ran has ended.
+    pub const INNER: u16 = 3;
     /// Key names that did not fit in the record they belong to, which follows.
     pub const MORE_KEYS: u16 = 4;
     /// A waiting client was released.
@@ -72,6 +69,11 @@ pub mod kind {
     pub const EXIT_SNAPSHOT: u16 = 8;
     /// A piece of memory of the current snapshot.
     pub const REGION: u16 = 9;
+    /// A command is about to run its first `INNER` one. Its keys come here, and not at its end.
+    pub const OUTER: u16 = 10;
+    /// A [`Transfer`](super::Transfer) has become large, or has grown since.
+    pub const TRANSFER: u16 = 11;
+    pub const TRANSFER_GROWTH: u16 = 12;
 }
 
 pub mod flag {

@@ -66,7 +66,8 @@ pub fn before_stats(config: &Config, client: u64) -> Option<()> {
 /// `unblockClient()` begins. Any reply has been added, and the arguments are still there.
 #[inline(always)]
 pub fn release(config: &Config, client: u64) -> Option<()> {
-    if STATE.calls.pass_gate() && config.options.mode == mode::TRACK {
+    STATE.calls.count_trap();
+    if config.options.mode == mode::TRACK {
         report_release(client);
     }
     STATE.blocked.stats_client.set(0);
@@ -84,15 +85,17 @@ extern "C" fn report_release(client: u64) -> u32 {
 fn try_report_release(config: &Config, client: u64) -> Option<()> {
     let (layout, state) = (&config.layout, &STATE.blocked);
     let running = STATE.calls.top();
-    if running.is_some_and(call::has_keys) {
+    if running.is_some_and(call::holds_names) {
         // That command's names are in the only buffer.
         maps::count(|counters| counters.lost_commands += 1);
         return None;
     }
-    let weight = if running.is_some() { 1 } else { event::next_weight(config) };
+    if running.is_none() {
+        event::next_sequence();
+    }
     // SAFETY: its users never call each other.
     let record = unsafe { STATE.calls.passing.get() };
-    event::describe(record, config, client, kind::UNBLOCK, weight)?;
+    event::describe(record, config, client, kind::UNBLOCK)?;
     let connection = STATE.client.get(layout.connection);
     if connection == 0 || RULES.get(record.command.into())?.may_block == 0 {
         return None;

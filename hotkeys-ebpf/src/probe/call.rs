@@ -1,7 +1,7 @@
 //! The start and the end of `call()`.
 //!
-//! `call()` nests, but only two levels are measured: a client's command and, if that is `EXEC`, the
-//! queued command being run. Whatever else they call is part of their cost.
+//! `call()` nests, and three levels are measured: a client's command; if that is `EXEC`, the queued
+//! command being run; and the command that a script or a module runs in either.
 
 use core::cell::Cell;
 
@@ -9,34 +9,37 @@ use aya_ebpf::programs::ProbeContext;
 use aya_log_ebpf::warn;
 
 use super::{
-    arguments, blocked, command,
-    event::{RecordCell, describe, next_weight, stream_offset},
+    arch, arguments, blocked, command,
+    event::{RecordCell, describe, next_sequence, stream_offset},
     keys,
     maps::{self, STATE, now_ns},
-    memory::read,
+    memory::{opaque, read},
     output, peer,
     reply::{self, Position},
 };
-use crate::abi::{Config, Gate, flag, kind, mode};
+use crate::abi::{Arming, Config, flag, kind, mode};
 
 /// Reading more arguments than this costs enough to be worth timing, for the governor.
 const WIDE: u32 = 8;
+const FRAMES: usize = 4;
 
 pub struct State {
-    /// The gate's value when the frames were opened.
-    pub arming: Cell<u32>,
+    /// The arming in which the frames were opened.
+    pub arming: Cell<Arming>,
     /// False until a client's own command is seen: the probes may have arrived in a nested one.
     in_step: Cell<bool>,
+    /// The script that they arrived in has been reported.
+    outer_is_known: Cell<bool>,
     pub depth: Cell<u32>,
     /// Calls, measured or not, whose entry was seen and whose exit is yet to be.
     entered: Cell<u32>,
     pub sequence: Cell<u32>,
-    pub outer: Frame,
-    pub queued: Frame,
+    frames: [Frame; FRAMES],
     /// For an event that is reported at once.
     pub passing: RecordCell,
 }
 
+#[repr(C, align(256))]
 pub struct Frame {
     /// The stack pointer at entry. Once the server's is above it, the call has returned.
     pub stack: Cell<u64>,
@@ -44,83 +47,62 @@ pub struct Frame {
     command: Cell<u64>,
     micros_before: Cell<u64>,
     reply_before: Cell<Position>,
-    /// False for the stand-in clients of modules and of the AOF loader, which have no socket.
+    /// False for the stand-in clients of scripts, modules and the AOF loader, which have no socket.
     connected: Cell<bool>,
+    /// Its keys' names have gone ahead.
+    has_sent_names: Cell<bool>,
     record: RecordCell,
 }
 
 impl State {
     #[inline(always)]
-    pub fn set_depth(&self, depth: u32) {
-        self.depth.set(depth);
-        maps::count(|counters| counters.open_frames = depth.into());
+    pub fn frame(&self, depth: u32) -> &Frame {
+        &self.frames[opaque(depth.into()) as usize % FRAMES]
     }
 
     /// The innermost open frame.
     #[inline(always)]
     pub fn top(&self) -> Option<&Frame> {
-        match self.depth.get() {
-            0 => None,
-            1 => Some(&self.outer),
-            _ => Some(&self.queued),
+        Some(self.frame(self.depth.get().checked_sub(1)?))
+    }
+
+    /// Also forgets what an earlier arming left.
+    #[inline(always)]
+    pub fn count_trap(&self) {
+        maps::count(|counters| counters.traps += 1);
+        let arming = maps::arming();
+        if self.arming.replace(arming) != arming {
+            self.entered.set(0);
+            self.in_step.set(false);
+            self.outer_is_known.set(false);
+            self.abandon_frames();
         }
     }
 
-    /// Counts a trap, forgets what an earlier arming left, and returns whether the gate is open.
     #[inline(always)]
-    pub fn pass_gate(&self) -> bool {
-        maps::count(|counters| counters.traps += 1);
-        let Some(gate) = maps::gate() else { return false };
-        if self.arming.replace(gate.arming) != gate.arming {
-            self.set_depth(0);
-            self.entered.set(0);
-            self.in_step.set(false);
-            maps::count(|counters| counters.extension_ns = 0);
-            command::forget_timers();
-            output::discard_names();
-        }
-        if gate.deadline_ns <= Gate::CLOSED {
-            return gate.deadline_ns == 0;
-        }
-        let (now, mut is_open) = (now_ns(), false);
-        maps::count(|counters| {
-            is_open = now < gate.deadline_ns + counters.extension_ns;
-            if is_open {
-                let extended = counters.extension_ns + u64::from(gate.trap_ns);
-                counters.extension_ns = extended.min(gate.max_extension_ns);
-            }
-        });
-        is_open
+    fn abandon_frames(&self) {
+        self.depth.set(0);
+        command::forget_timers();
+        output::discard_names();
     }
 }
 
 #[inline(always)]
 pub fn enter(context: &ProbeContext, config: &Config, stack: u64, client: u64) -> Option<()> {
     let calls = &STATE.calls;
-    let gate_is_open = calls.pass_gate();
+    calls.count_trap();
     calls.entered.set(calls.entered.get().wrapping_add(1));
     if calls.top().is_some_and(|frame| frame.stack.get() <= stack) {
         warn!(context, "the end of a command was missed; it is counted as lost");
         maps::count(|counters| counters.lost_commands += 1);
-        calls.set_depth(0);
-        command::forget_timers();
-        output::discard_names();
+        calls.abandon_frames();
     }
-
-    let depth = calls.depth.get();
-    let is_measured = match calls.top() {
-        None => gate_is_open && is_in_step(config, stack),
-        Some(parent) if depth == 1 && parent.client.get() == client && !has_keys(parent) => true,
-        Some(parent) => {
-            // SAFETY: the reference ends with the statement.
-            unsafe { parent.record.get() }.inner_calls += 1;
-            if !has_keys(parent) {
-                report_touched(client);
-            }
-            false
-        }
+    let kind = match calls.top() {
+        None => kind_without_parent(config, stack, client),
+        Some(parent) => Some(kind_within(parent, client)),
     };
-    if is_measured && open_frame(depth, stack, client) == 0 {
+    let depth = calls.depth.get();
+    if kind.is_some_and(|kind| open_frame(kind.into(), stack, client) == 0) {
         warn!(context, "a client's memory was unreadable; its command is counted as lost");
         maps::count(|counters| counters.lost_commands += 1);
     }
@@ -130,50 +112,87 @@ pub fn enter(context: &ProbeContext, config: &Config, stack: u64, client: u64) -
     Some(())
 }
 
+/// Whether the frame's names are in the only buffer.
 #[inline(always)]
-pub fn has_keys(frame: &Frame) -> bool {
+pub fn holds_names(frame: &Frame) -> bool {
     // SAFETY: the reference ends with the expression, and the frame is not being filled in.
-    unsafe { frame.record.get() }.key_count > 0
+    unsafe { frame.record.get() }.key_count > 0 && !frame.has_sent_names.get()
 }
 
-/// The weight of the running top-level command, which those that it runs share.
+/// `None` if there is no telling what the call is part of.
 #[inline(always)]
-fn outer_weight() -> u32 {
-    // SAFETY: as in `has_keys`.
-    unsafe { STATE.calls.outer.record.get() }.weight
-}
-
-#[inline(always)]
-fn is_in_step(config: &Config, stack: u64) -> bool {
-    let in_step = &STATE.calls.in_step;
-    if !in_step.get() {
+fn kind_without_parent(config: &Config, stack: u64, client: u64) -> Option<u16> {
+    let calls = &STATE.calls;
+    if !calls.in_step.get() {
         let dispatcher = config.server.dispatcher_start..config.server.dispatcher_end;
-        in_step.set(read::<u64>(stack).is_some_and(|caller| dispatcher.contains(&caller)));
+        calls.in_step.set(arch::return_address(stack).is_some_and(|at| dispatcher.contains(&at)));
     }
-    in_step.get()
+    let serving = if calls.in_step.get() { 0 } else { read(config.options.current_client)? };
+    if serving == 0 || serving == client {
+        next_sequence();
+        calls.outer_is_known.set(false);
+        return Some(if serving == 0 { kind::CALL } else { kind::QUEUED });
+    }
+    if !calls.outer_is_known.replace(true) {
+        next_sequence();
+        report_outer(serving);
+    }
+    Some(kind::INNER)
+}
+
+#[inline(always)]
+fn kind_within(parent: &Frame, client: u64) -> u16 {
+    // SAFETY: the reference ends with this function, which opens no frame.
+    let record = unsafe { parent.record.get() };
+    if record.kind == kind::CALL && parent.client.get() == client && record.key_count == 0 {
+        return kind::QUEUED;
+    }
+    let own_kind = record.kind;
+    if own_kind == kind::INNER {
+        // It makes way, and its time is that of the commands that it runs.
+        output::send(record);
+        command::forget_timers();
+        STATE.calls.depth.set(STATE.calls.depth.get() - 1);
+    } else if !parent.has_sent_names.replace(true) {
+        record.kind = kind::OUTER;
+        output::send(record);
+        record.kind = own_kind;
+    }
+    kind::INNER
+}
+
+/// Describes the script that the probes arrived in, whose start they missed.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn report_outer(client: u64) -> u32 {
+    let Some(config) = maps::config() else { return 0 };
+    // SAFETY: its users never call each other.
+    let record = unsafe { STATE.calls.passing.get() };
+    if describe(record, config, client, kind::OUTER).is_none() {
+        return 0;
+    }
+    record.peer = peer::of(record.client, STATE.client.get(config.layout.connection));
+    keys::gather(record);
+    output::send(record);
+    1
 }
 
 /// Returns 0 if the command cannot be measured.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn open_frame(depth: u32, stack: u64, client: u64) -> u32 {
+extern "C" fn open_frame(kind: u32, stack: u64, client: u64) -> u32 {
     let Some(config) = maps::config() else { return 0 };
-    try_open_frame(config, depth, stack, client).is_some().into()
+    try_open_frame(config, kind as u16, stack, client).is_some().into()
 }
 
 #[inline(always)]
-fn try_open_frame(config: &Config, depth: u32, stack: u64, client: u64) -> Option<()> {
+fn try_open_frame(config: &Config, kind: u16, stack: u64, client: u64) -> Option<()> {
     let (calls, layout) = (&STATE.calls, &config.layout);
-    let queued = depth > 0;
-    let (frame, kind, weight) = if queued {
-        (&calls.queued, kind::QUEUED, outer_weight())
-    } else {
-        (&calls.outer, kind::CALL, next_weight(config))
-    };
+    let frame = calls.frame(calls.depth.get());
     // SAFETY: nothing that this function calls looks at a frame.
     let record = unsafe { frame.record.get() };
-    let known = describe(record, config, client, kind, weight)?;
-    let connection = STATE.client.get(layout.connection);
+    let known = describe(record, config, client, kind)?;
+    let connection = if kind == kind::INNER { 0 } else { STATE.client.get(layout.connection) };
     if record.flags & flag::OWN != 0 {
         record.started_ns = now_ns();
         // Afresh each time: the daemon may be trying out offsets, or have reconnected.
@@ -185,14 +204,16 @@ fn try_open_frame(config: &Config, depth: u32, stack: u64, client: u64) -> Optio
     let command = STATE.client.get(layout.command);
     frame.micros_before.set(command::micros_before(layout, command)?);
     frame.command.set(command);
-    frame.reply_before.set(reply::position(layout)?);
     frame.connected.set(connection != 0);
+    frame.has_sent_names.set(false);
     frame.stack.set(stack);
     frame.client.set(client);
 
     let wide_since = if STATE.arguments.count.get() > WIDE { now_ns() } else { 0 };
     if connection != 0 {
-        let (bytes, complete) = arguments::request_bytes(layout, queued, &known.word_len);
+        frame.reply_before.set(reply::position(layout)?);
+        let (bytes, complete) =
+            arguments::request_bytes(layout, kind == kind::QUEUED, &known.word_len);
         record.request_bytes = bytes;
         if !complete {
             record.flags |= flag::INEXACT;
@@ -205,38 +226,22 @@ fn try_open_frame(config: &Config, depth: u32, stack: u64, client: u64) -> Optio
         maps::count(|counters| counters.wide_ns += elapsed);
     }
     record.stream_before = stream_offset(config);
-    calls.set_depth(depth + 1);
+    calls.depth.set(calls.depth.get() + 1);
     Some(())
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn report_touched(client: u64) -> u32 {
-    // SAFETY: its users never call each other.
-    let record = unsafe { STATE.calls.passing.get() };
-    let weight = outer_weight();
-    if maps::config()
-        .and_then(|config| describe(record, config, client, kind::TOUCHED, weight))
-        .is_none()
-    {
-        maps::count(|counters| counters.lost_commands += 1);
-        return 0;
-    }
-    keys::gather(record);
-    if record.key_count > 0 {
-        output::send(record);
-    }
-    record.key_count
 }
 
 /// Ends the innermost command if `stack` shows that it has returned.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn leave(stack: u64) -> u32 {
-    match STATE.calls.entered.get() {
-        0 => maps::count(|counters| counters.stray_exits += 1),
-        entered => STATE.calls.entered.set(entered - 1),
+    let calls = &STATE.calls;
+    // The exit probe goes in first, so it may find what the last arming left.
+    if calls.entered.get() == 0 || calls.arming.get() != maps::arming() {
+        maps::count(|counters| counters.stray_exits += 1);
+        command::forget_timers();
+        return 0;
     }
+    calls.entered.set(calls.entered.get() - 1);
     let Some(config) = maps::config() else { return 0 };
     try_leave(config, stack).is_some().into()
 }
@@ -248,9 +253,12 @@ fn try_leave(config: &Config, stack: u64) -> Option<()> {
     let record = unsafe { frame.record.get() };
 
     // The server's own timer runs inside both traps, so it does not include them.
-    match command::micros_now(&config.layout, frame.command.get()) {
-        // It only falls when the statistics are reset.
-        Some(micros) => record.cpu_ns = micros.saturating_sub(frame.micros_before.get()) * 1000,
+    match command::statistics_now(&config.layout, frame.command.get()) {
+        Some([micros, calls]) => {
+            // It only falls when the statistics are reset.
+            record.cpu_ns = micros.saturating_sub(frame.micros_before.get()) * 1000;
+            record.ordinal = calls as u32;
+        }
         None => record.flags |= flag::INEXACT,
     }
     if record.key_count == 0 {
@@ -267,6 +275,6 @@ fn try_leave(config: &Config, stack: u64) -> Option<()> {
     }
     record.stream_after = stream_offset(config);
     output::send(record);
-    STATE.calls.set_depth(STATE.calls.depth.get() - 1);
+    STATE.calls.depth.set(STATE.calls.depth.get() - 1);
     Some(())
 }

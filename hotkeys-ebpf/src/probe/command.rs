@@ -61,18 +61,20 @@ pub fn micros_before(layout: &Layout, address: u64) -> Option<u64> {
     {
         return Some(known.micros.get());
     }
-    micros_now(layout, address)
+    Some(statistics_now(layout, address)?[0])
 }
 
+/// The command's total time, and its calls.
 #[inline(always)]
-pub fn micros_now(layout: &Layout, address: u64) -> Option<u64> {
+pub fn statistics_now(layout: &Layout, address: u64) -> Option<[u64; 2]> {
     let known = place_of(address);
-    let micros = read(address + u64::from(layout.command_micros));
+    let statistics = read::<[u64; 2]>(address + u64::from(layout.command_micros));
+    let micros = statistics.map(|[micros, _]| micros);
     if known.address.get() == address {
         known.micros.set(micros.unwrap_or(0));
         known.timer_epoch.set(micros.map_or(u64::MAX, |_| STATE.commands.timer_epoch.get()));
     }
-    micros
+    statistics
 }
 
 #[inline(always)]

@@ -2,7 +2,6 @@
 
 use core::cell::UnsafeCell;
 
-use aya_ebpf::helpers::generated::bpf_get_prandom_u32;
 use bytemuck::Zeroable;
 
 use super::{
@@ -34,22 +33,17 @@ pub fn describe(
     config: &Config,
     client: u64,
     kind: u16,
-    weight: u32,
 ) -> Option<&'static Known> {
     let layout = &config.layout;
     STATE.client.load(0, client, layout.client_len)?;
     arguments::open(layout);
     *record = Record::zeroed();
     record.kind = kind;
-    record.weight = weight;
     record.sequence = STATE.calls.sequence.get();
     record.client = STATE.client.get(0);
     let known = command::identify(config, STATE.client.get(layout.command));
     record.command = known.id.get() as u16;
-    record.flags = config.options.metrics;
-    if weight > 0 {
-        record.flags |= flag::NAMED;
-    }
+    record.flags = config.options.metrics | flag::NAMED;
     if record.client == config.server.own_client {
         record.flags |= flag::OWN;
     }
@@ -59,14 +53,11 @@ pub fn describe(
     Some(known)
 }
 
-/// Begins a new top-level event, and draws whether it is sampled.
+/// Begins a new top-level event.
 #[inline(always)]
-pub fn next_weight(config: &Config) -> u32 {
+pub fn next_sequence() {
     let sequence = &STATE.calls.sequence;
     sequence.set(sequence.get().wrapping_add(1));
-    let ratio = config.options.sample_ratio;
-    // SAFETY: the helper has no preconditions.
-    if ratio <= 1 || unsafe { bpf_get_prandom_u32() }.is_multiple_of(ratio) { ratio } else { 0 }
 }
 
 #[inline(always)]

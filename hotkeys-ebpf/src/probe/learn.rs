@@ -5,6 +5,7 @@ use aya_ebpf::{bindings::bpf_pidns_info, helpers::generated::bpf_get_ns_current_
 use bytemuck::Zeroable;
 
 use super::{
+    arch,
     maps::{self, STATE},
     memory::read,
     output,
@@ -24,18 +25,19 @@ pub fn on_trap(config: &Config, site: u64, stack: u64, client: u64) -> Option<()
     }
     if site != server.call_entry {
         let frame = calls.top().filter(|frame| frame.stack.get() < stack)?;
-        calls.set_depth(calls.depth.get() - 1);
+        calls.depth.set(calls.depth.get() - 1);
         take_snapshot(kind::EXIT_SNAPSHOT.into(), frame.client.get(), 0);
         return Some(());
     }
-    if !calls.pass_gate() || read::<u64>(client)? != server.own_client {
+    calls.count_trap();
+    if read::<u64>(client)? != server.own_client {
         return None;
     }
-    let frame = if calls.depth.get() == 0 { &calls.outer } else { &calls.queued };
+    let frame = calls.frame(calls.depth.get());
     frame.stack.set(stack);
     frame.client.set(client);
-    calls.set_depth(calls.depth.get() + 1);
-    take_snapshot(kind::ENTRY_SNAPSHOT.into(), client, read(stack)?);
+    calls.depth.set(calls.depth.get() + 1);
+    take_snapshot(kind::ENTRY_SNAPSHOT.into(), client, arch::return_address(stack)?);
     copy_region(server.globals, server.globals_len.min(GLOBALS_SPAN.into()) as u32);
     Some(())
 }

@@ -8,16 +8,19 @@ use aya_ebpf::{
     maps::{Array, HashMap, LruHashMap, RingBuf},
 };
 
-use super::{arguments, blocked, call, command, keys, memory::Buffer, output, peer, reply, slot};
+use super::{
+    arguments, blocked, call, command, keys, memory::Buffer, output, peer, reply, slot, transfer,
+};
 use crate::abi::{
-    CLIENT_SPAN, CommandName, Config, Counters, Gate, MAX_COMMANDS, RING_BYTES, Rule,
+    Arming, CLIENT_SPAN, CommandName, Config, Counters, MAX_COMMANDS, Peer, RING_BYTES, Rule,
+    TRANSFER_PLACES,
 };
 
 #[map]
 static CONFIG: Array<Config> = Array::with_max_entries(1, 0);
 
 #[map]
-static GATE: Array<Gate> = Array::with_max_entries(1, 0);
+static ARMING: Array<Arming> = Array::with_max_entries(1, 0);
 
 #[map]
 static COUNTERS: Array<Counters> = Array::with_max_entries(1, 0);
@@ -31,6 +34,14 @@ pub static COMMAND_IDS: HashMap<CommandName, u32> = HashMap::with_max_entries(MA
 /// By client id, for clients that began to wait while earlier replies were still unsent.
 #[map]
 pub static UNSENT: LruHashMap<u64, blocked::Unsent> = LruHashMap::with_max_entries(4096, 0);
+
+/// By descriptor, what each socket is in the middle of.
+#[map]
+pub static EXCHANGES: Array<transfer::Exchange> = Array::with_max_entries(TRANSFER_PLACES, 0);
+
+/// The answer to the daemon's last question about a descriptor.
+#[map]
+pub static FOUND_PEER: Array<Peer> = Array::with_max_entries(1, 0);
 
 #[map]
 pub static RECORDS: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
@@ -62,8 +73,8 @@ pub fn config() -> Option<&'static Config> {
 }
 
 #[inline(always)]
-pub fn gate() -> Option<&'static Gate> {
-    GATE.get(0)
+pub fn arming() -> Arming {
+    ARMING.get(0).copied().unwrap_or(0)
 }
 
 #[inline(always)]

@@ -6,8 +6,9 @@
 //! - Its loops are bounded. Their bodies are exported functions, which the verifier checks once
 //!   instead of once a round; Linux 5.10 has nothing better. Such a function takes only integers,
 //!   so it finds its cursor in [`maps::STATE`].
-//! - Arguments that are not keys never leave the kernel.
+//! - Arguments that are not keys leave the kernel only as the start of a large [`transfer`].
 
+mod arch;
 mod arguments;
 mod blocked;
 mod call;
@@ -21,6 +22,7 @@ mod output;
 mod peer;
 mod reply;
 mod slot;
+mod transfer;
 mod wire;
 
 use aya_ebpf::{

@@ -15,7 +15,7 @@ use crate::abi::{INTEGER_KEY, MAX_KEY_LEN, Record, kind};
 const CAPACITY: usize = 32_768;
 const HEADER: u32 = size_of::<Record>() as u32;
 
-/// One buffer serves all frames: a command that has keys hides the commands it runs.
+/// One buffer serves all frames: a command sends its names ahead before it runs another.
 pub struct State {
     pub buffer: Buffer<CAPACITY>,
     names_len: Cell<u32>,

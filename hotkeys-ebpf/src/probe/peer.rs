@@ -3,7 +3,10 @@
 
 use core::cell::Cell;
 
-use aya_ebpf::helpers::generated::bpf_get_current_task;
+use aya_ebpf::{
+    helpers::generated::bpf_get_current_task, macros::raw_tracepoint,
+    programs::RawTracePointContext,
+};
 
 use super::{
     maps::{self, STATE},
@@ -20,6 +23,8 @@ pub struct State {
     pub own_client: Cell<u64>,
     pub own_file: Cell<u64>,
     pub own_sock: Cell<u64>,
+    /// The server's main thread, for questions that the daemon asks from outside.
+    task: Cell<u64>,
 }
 
 #[inline(always)]
@@ -41,22 +46,46 @@ pub extern "C" fn look_up_peer(client_id: u64, connection: u64) -> u32 {
 
 #[inline(always)]
 fn follow_socket(config: &Config, client_id: u64, connection: u64) -> Option<Peer> {
-    let kernel = &config.kernel;
-    if kernel.known == 0 || connection == 0 {
+    if config.kernel.known == 0 || connection == 0 {
         return None;
     }
     let fd = read::<u32>(connection + u64::from(config.layout.connection_fd))?;
     // SAFETY: the helper has no preconditions.
     let task = unsafe { bpf_get_current_task() };
-    let table = read_kernel(read_kernel(task, kernel.task_files)?, kernel.files_table)?;
-    let file = read_kernel(read_kernel(table, kernel.table_entries)?, fd.wrapping_mul(8))?;
-    let sock = read_kernel(read_kernel(file, kernel.file_socket)?, kernel.socket_sock)?;
+    let (file, sock) = socket(config, task, fd)?;
     if client_id == config.server.own_client {
         STATE.peers.own_client.set(client_id);
         STATE.peers.own_file.set(file);
         STATE.peers.own_sock.set(sock);
+        STATE.peers.task.set(task);
     }
+    address(config, sock)
+}
 
+/// Attached to nothing. The daemon runs it with a descriptor of the server's as its argument.
+#[raw_tracepoint]
+pub fn find_peer(context: RawTracePointContext) -> u32 {
+    let found =
+        maps::config().and_then(|config| at(config, STATE.peers.task.get(), context.arg(0)));
+    maps::FOUND_PEER.set(0, found.unwrap_or_default(), 0).is_ok().into()
+}
+
+#[inline(always)]
+pub fn at(config: &Config, task: u64, fd: u32) -> Option<Peer> {
+    (config.kernel.known != 0).then_some(())?;
+    address(config, socket(config, task, fd)?.1)
+}
+
+/// The descriptor's file, and that file's socket.
+#[inline(always)]
+fn socket(Config { kernel, .. }: &Config, task: u64, fd: u32) -> Option<(u64, u64)> {
+    let table = read_kernel(read_kernel(task, kernel.task_files)?, kernel.files_table)?;
+    let file = read_kernel(read_kernel(table, kernel.table_entries)?, fd.wrapping_mul(8))?;
+    Some((file, read_kernel(read_kernel(file, kernel.file_socket)?, kernel.socket_sock)?))
+}
+
+#[inline(always)]
+fn address(Config { kernel, .. }: &Config, sock: u64) -> Option<Peer> {
     let family = read_kernel(sock, kernel.sock_family)?;
     let address = match family {
         family::IPV4 => bytemuck::cast([read_kernel::<u32>(sock, kernel.sock_ipv4)?, 0, 0, 0]),

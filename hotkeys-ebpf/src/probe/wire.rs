@@ -15,6 +15,7 @@ use super::{
     blocked,
     maps::{self, STATE},
     memory::read_kernel,
+    transfer,
 };
 
 const MSG_PEEK: i32 = 2;
@@ -69,17 +70,22 @@ fn count(
         return None;
     }
     let counters = maps::counters()?;
-    // SAFETY: the fields are aligned words of a live map value, and only written here. The addition
-    // is atomic because of I/O threads; this target offers it only as an intrinsic.
+    // SAFETY: the fields are aligned words of a live map value, and only written here. Bytes are added
+    // atomically because of I/O threads; this target offers that only as an intrinsic.
     unsafe {
         let total = match direction {
             Direction::In => &raw mut (*counters).wire_in,
             Direction::Out => &raw mut (*counters).wire_out,
         };
         atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(total, bytes as u64);
+        (*counters).wire_calls += 1;
     }
     if direction == Direction::Out {
         blocked::mark_stream(config);
     }
-    Some(())
+    match direction {
+        _ if config.options.transfers == 0 => None,
+        Direction::In => transfer::on_read(config, bytes as u64),
+        Direction::Out => transfer::on_write(config, bytes as u64),
+    }
 }

@@ -1,16 +1,15 @@
 //! The key names of one command.
 
-use std::io::Write;
-
 use hotkeys_ebpf::abi::{INTEGER_KEY, MAX_KEY_LEN};
+use smallvec::SmallVec;
 
 const KEPT: usize = MAX_KEY_LEN as usize;
 
 /// Names end to end in one buffer, which is reused from command to command.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct KeyList {
-    bytes: Vec<u8>,
-    ends: Vec<usize>,
+    bytes: SmallVec<[u8; 32]>,
+    ends: SmallVec<[u32; 4]>,
 }
 
 /// Whether a name from a [`KeyList`] is the beginning of a longer one, and a note of its length.
@@ -34,7 +33,12 @@ impl KeyList {
 
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
         let starts = std::iter::once(&0).chain(&self.ends);
-        starts.zip(&self.ends).map(|(&start, &end)| &self.bytes[start..end])
+        starts.zip(&self.ends).map(|(&start, &end)| &self.bytes[start as usize..end as usize])
+    }
+
+    pub fn get(&self, index: usize) -> &[u8] {
+        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
+        &self.bytes[start as usize..self.ends[index] as usize]
     }
 
     /// Adds a name that came from another list.
@@ -47,13 +51,13 @@ impl KeyList {
         self.push_start(&name[..name.len().min(KEPT)], name.len());
     }
 
-    fn push_start(&mut self, start: &[u8], full_len: usize) {
+    /// Adds a name of `full_len` bytes, given as many of them as are kept.
+    pub fn push_start(&mut self, start: &[u8], full_len: usize) {
         self.bytes.extend_from_slice(start);
         if full_len > KEPT {
-            // Writing to a vector cannot fail.
-            let _ = write!(self.bytes, "...({full_len} bytes)");
+            self.bytes.extend_from_slice(format!("...({full_len} bytes)").as_bytes());
         }
-        self.ends.push(self.bytes.len());
+        self.ends.push(self.bytes.len() as u32);
     }
 
     /// Adds the names that follow a record, as far as they are well formed.

@@ -1,11 +1,17 @@
-//! The rules of attribution for everything that takes more than one record: transactions, scripts
-//! that declare no keys, and commands that wait.
+//! The rules of attribution for everything that takes more than one record: transactions, scripts,
+//! and commands that wait.
 
 use std::collections::HashSet;
 
-use hotkeys_ebpf::abi::{MAX_KEYS, Record, flag, kind};
+use hotkeys_ebpf::abi::{Record, flag, kind};
 
-use super::{Charge, Cost, Origin, keys::KeyList, record, transaction::Transaction};
+use super::{
+    Charge, Cost, Event, Origin,
+    keys::KeyList,
+    record,
+    script::{self, Touched, Work},
+    transaction::Transaction,
+};
 use crate::server::commands::{CommandTable, Effect};
 
 /// The reply to a command that a transaction queues.
@@ -29,6 +35,8 @@ pub struct Ledger {
     /// The charge being put together; its buffers are reused.
     charge: Charge,
     sequence: u32,
+    /// The running script or module command as it began, and what it has done since.
+    outer: Option<Charge>,
     touched: Touched,
     transaction: Transaction,
     /// Clients whose request has been charged, and whose reply is yet to come.
@@ -41,22 +49,13 @@ pub struct Ledger {
     woken: Option<Charge>,
 }
 
-/// The keys that the running script has used without declaring them.
-#[derive(Default)]
-struct Touched {
-    names: HashSet<Box<[u8]>>,
-    unnamed: u32,
-    flags: u32,
-    effect: Effect,
-}
-
 impl Ledger {
     /// Takes in one record.
     pub fn read(
         &mut self,
         bytes: &[u8],
         context: &mut Context<'_>,
-        post: &mut impl FnMut(&Charge),
+        post: &mut impl FnMut(Event<'_>),
     ) {
         let Some((record, names)) = record::split(bytes) else { return };
         if record.kind == kind::STREAM_MARK {
@@ -65,7 +64,8 @@ impl Ledger {
             return self.stream_reached(offset, context.replicas, post);
         }
         if record.sequence != self.sequence {
-            self.begin_sequence(record.sequence, post);
+            self.sequence = record.sequence;
+            self.abandon(context, post);
         }
         self.charge.keys.extend_from_record(names);
         if record.kind == kind::MORE_KEYS {
@@ -73,17 +73,26 @@ impl Ledger {
         }
         self.describe(&record, context);
         match record.kind {
-            kind::TOUCHED => self.touched.add(&self.charge),
+            kind::OUTER => {
+                self.touched.clear();
+                self.outer = Some(self.charge.clone());
+            }
+            kind::INNER => {
+                self.touched.add(&self.charge);
+                post(Event::Uncharged { command: record.command, cpu_ns: record.cpu_ns });
+            }
             kind::QUEUED => self.queued(&record, context, post),
             kind::CALL => self.call(&record, context, post),
             kind::UNBLOCK => self.released(&record, context, post),
             _ => {}
         }
         self.charge.keys.clear();
+        self.charge.work = Work::default();
     }
 
-    /// The probes were absent for a while, so the next event does not follow on from the last.
-    pub fn interrupt(&mut self) {
+    /// The probes have left, so the next event will not follow on from the last.
+    pub fn interrupt(&mut self, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
+        self.abandon(context, post);
         self.resuming = None;
         self.stream = 0;
         self.woken = None;
@@ -95,26 +104,39 @@ impl Ledger {
     }
 
     /// Charges what the stream has gained since the last event to the write that was woken then.
-    pub fn stream_reached(&mut self, offset: u64, replicas: u64, post: &mut impl FnMut(&Charge)) {
+    pub fn stream_reached(&mut self, offset: u64, replicas: u64, post: &mut impl FnMut(Event<'_>)) {
         let gained = stream_growth(self.stream, offset);
         if let Some(mut woken) = self.woken.take().filter(|_| gained > 0) {
             woken.cost =
                 Cost { bytes_to_replicas: gained.saturating_mul(replicas), ..Cost::default() };
             woken.inner_calls = 0;
-            post(&woken);
+            post(Event::Charge(&woken));
         }
         self.stream = self.stream.max(offset);
     }
 
-    /// Anything still here belongs to a command whose last record was lost, and counted so.
-    fn begin_sequence(&mut self, sequence: u32, post: &mut impl FnMut(&Charge)) {
-        self.sequence = sequence;
+    /// Anything still here belongs to a command whose end the probes missed, or whose last record
+    /// was lost, and counted so.
+    fn abandon(&mut self, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
         self.charge.keys.clear();
-        if self.touched.count() > 0 {
-            self.touched = Touched::default();
+        if let Some(mut outer) = self.outer.take() {
+            outer.cost.calls = (outer.cost.bytes_in > 0).into();
+            hand_over(&mut self.touched, &mut outer, context);
+            post(Event::Fragment(&outer));
         }
+        self.touched.clear();
         if self.transaction.commands > 0 {
-            self.transaction.settle(0, post);
+            // The stream holds about what the writes' requests did.
+            let replicated = self.transaction.write_bytes.saturating_mul(context.replicas);
+            self.transaction.settle(replicated, post);
+        }
+    }
+
+    /// Gives a command that has ended the keys that it declared or touched, if it ran others.
+    fn end_outer(&mut self, context: &Context<'_>) {
+        if let Some(outer) = self.outer.take() {
+            self.charge.keys = outer.keys;
+            hand_over(&mut self.touched, &mut self.charge, context);
         }
     }
 
@@ -127,7 +149,7 @@ impl Ledger {
             charge.flags |= flag::INEXACT;
         }
         charge.key_count = record.key_count;
-        charge.inner_calls = record.inner_calls;
+        (charge.ordinal, charge.inner_calls, charge.signature) = (record.ordinal, 0, 0);
         charge.origin = Origin {
             command: record.command,
             effect: command.effect,
@@ -152,8 +174,8 @@ impl Ledger {
         };
     }
 
-    fn queued(&mut self, record: &Record, context: &Context<'_>, post: &mut impl FnMut(&Charge)) {
-        self.touched.give_to(&mut self.charge);
+    fn queued(&mut self, record: &Record, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
+        self.end_outer(context);
         let (charge, transaction) = (&mut self.charge, &mut self.transaction);
         if record.reply_bytes > 0 {
             charge.cost.bytes_out = charge.cost.bytes_out.saturating_add(QUEUED_REPLY);
@@ -168,11 +190,11 @@ impl Ledger {
             && charge.key_count > 0
             && charge.origin.effect != Effect::Read;
         if !(may_replicate && transaction.hold(charge)) {
-            post(charge);
+            post(Event::Charge(charge));
         }
     }
 
-    fn call(&mut self, record: &Record, context: &Context<'_>, post: &mut impl FnMut(&Charge)) {
+    fn call(&mut self, record: &Record, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
         if self.woken.is_some() {
             self.stream_reached(record.stream_before, context.replicas, post);
         }
@@ -180,7 +202,7 @@ impl Ledger {
         if self.transaction.commands > 0 {
             self.end_transaction(record, context, post);
         } else {
-            self.touched.give_to(&mut self.charge);
+            self.end_outer(context);
         }
 
         if self.resuming.take() == Some(record.client) {
@@ -194,9 +216,10 @@ impl Ledger {
             }
             self.waiting.insert(record.client);
         }
-        if record.flags & flag::OWN == 0 {
-            post(&self.charge);
-        }
+        post(match record.flags & flag::OWN {
+            0 => Event::Charge(&self.charge),
+            _ => Event::Uncharged { command: record.command, cpu_ns: record.cpu_ns },
+        });
     }
 
     /// Leaves the `EXEC` with only what its commands did not take.
@@ -204,9 +227,11 @@ impl Ledger {
         &mut self,
         record: &Record,
         context: &Context<'_>,
-        post: &mut impl FnMut(&Charge),
+        post: &mut impl FnMut(Event<'_>),
     ) {
         let cost = &mut self.charge.cost;
+        // The rest of its time is nearly all traps.
+        cost.cpu_ns = 0;
         cost.bytes_out = cost.bytes_out.saturating_sub(self.transaction.reply_bytes);
         let streamed = stream_growth(record.stream_before, record.stream_after)
             .saturating_sub(self.transaction.stream_bytes);
@@ -214,7 +239,12 @@ impl Ledger {
             self.transaction.settle(streamed.saturating_mul(context.replicas), post);
     }
 
-    fn released(&mut self, record: &Record, context: &Context<'_>, post: &mut impl FnMut(&Charge)) {
+    fn released(
+        &mut self,
+        record: &Record,
+        context: &Context<'_>,
+        post: &mut impl FnMut(Event<'_>),
+    ) {
         let was_waiting = self.waiting.remove(&record.client);
         let served = record.reply_bytes > TIMEOUT_REPLY;
         // Redis 6 replicates a woken write before this event, and later versions after it.
@@ -236,7 +266,7 @@ impl Ledger {
             self.await_stream(context);
         }
         if self.charge.cost != Cost::default() {
-            post(&self.charge);
+            post(Event::Charge(&self.charge));
         }
     }
 
@@ -247,42 +277,13 @@ impl Ledger {
     }
 }
 
-fn stream_growth(before: u64, after: u64) -> u64 {
-    if before == 0 { 0 } else { after.saturating_sub(before) }
+/// A module reaches its declared keys without running a command, so what it touched is not all.
+fn hand_over(touched: &mut Touched, outer: &mut Charge, context: &Context<'_>) {
+    let is_script = script::is_script(context.table.get(outer.origin.command));
+    outer.signature = script::signature(outer);
+    touched.give_to(outer, !is_script && outer.key_count > 0);
 }
 
-impl Touched {
-    fn count(&self) -> u32 {
-        self.unnamed.saturating_add(self.names.len() as u32)
-    }
-
-    fn add(&mut self, inner: &Charge) {
-        let mut unnamed = inner.key_count.saturating_sub(inner.keys.len() as u32);
-        for name in inner.keys.iter() {
-            if self.names.len() < MAX_KEYS as usize {
-                self.names.insert(name.into());
-            } else if !self.names.contains(name) {
-                unnamed += 1;
-            }
-        }
-        self.unnamed = self.unnamed.saturating_add(unnamed);
-        self.flags |= inner.flags & (flag::SELECTED | flag::INEXACT);
-        if self.effect != Effect::Write {
-            self.effect = inner.origin.effect;
-        }
-    }
-
-    /// Makes these the keys of `script`.
-    fn give_to(&mut self, script: &mut Charge) {
-        if self.count() == 0 {
-            return;
-        }
-        let touched = std::mem::take(self);
-        script.key_count = touched.count();
-        script.flags |= touched.flags;
-        script.origin.effect = touched.effect;
-        for name in &touched.names {
-            script.keys.push(name);
-        }
-    }
+fn stream_growth(before: u64, after: u64) -> u64 {
+    if before == 0 { 0 } else { after.saturating_sub(before) }
 }

@@ -2,15 +2,18 @@
 
 pub mod keys;
 pub mod ledger;
+pub mod locate;
 pub mod record;
+pub mod script;
 pub mod split;
 mod transaction;
+pub mod transfer;
 
 use std::{ops::AddAssign, sync::Arc, time::Duration};
 
 use hotkeys_ebpf::abi::Peer;
 
-use self::keys::KeyList;
+use self::{keys::KeyList, script::Work};
 use crate::server::commands::Effect;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,6 +28,22 @@ pub struct Cost {
 impl Cost {
     pub fn bytes(&self) -> u64 {
         self.bytes_in.saturating_add(self.bytes_out).saturating_add(self.bytes_to_replicas)
+    }
+
+    /// Removes and returns `part` of `whole`, rounded down. The last part thus takes what is left.
+    pub fn take_part(&mut self, part: u64, whole: u64) -> Self {
+        let take = |amount: &mut u64| {
+            let share = u128::from(*amount) * u128::from(part) / u128::from(whole.max(part).max(1));
+            *amount -= share as u64;
+            share as u64
+        };
+        Self {
+            calls: take(&mut self.calls),
+            cpu_ns: take(&mut self.cpu_ns),
+            bytes_in: take(&mut self.bytes_in),
+            bytes_out: take(&mut self.bytes_out),
+            bytes_to_replicas: take(&mut self.bytes_to_replicas),
+        }
     }
 
     pub fn times(self, factor: u64) -> Self {
@@ -48,11 +67,14 @@ impl AddAssign for Cost {
     }
 }
 
+pub const UNKNOWN_DATABASE: u32 = u32::MAX;
+
 /// Who ran what, and where.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Origin {
     pub command: u16,
     pub effect: Effect,
+    /// Or [`UNKNOWN_DATABASE`].
     pub database: u32,
     pub peer: Peer,
     /// The connection's `CLIENT ID`, which grows with each new one; 0 if unknown.
@@ -89,6 +111,19 @@ pub struct Estimate {
     pub noise: [f32; 3],
 }
 
+/// What the ledger makes of the probe's records.
+#[derive(Clone, Copy, Debug)]
+pub enum Event<'a> {
+    Charge(&'a Charge),
+    /// A command whose cost is part of a script's, or which the daemon sent itself.
+    Uncharged {
+        command: u16,
+        cpu_ns: u64,
+    },
+    /// What the probes saw of a script before they left. It has a call if they saw it begin.
+    Fragment(&'a Charge),
+}
+
 /// The command that the server is in the middle of.
 #[derive(Clone, Debug)]
 pub struct Running {
@@ -105,6 +140,12 @@ pub struct Charge {
     /// The names that are known; there may be fewer than `key_count`.
     pub keys: KeyList,
     pub key_count: u32,
+    /// For a script, the work that it did on each of the keys; else empty.
+    pub work: Work,
+    /// Tells apart the runs of one command: the server's count of them, this one included.
+    pub ordinal: u32,
+    /// The same for all runs of one script with the same declared keys; 0 for other commands.
+    pub signature: u64,
     /// Commands that it ran in turn. Their traps are inside its CPU time.
     pub inner_calls: u32,
     /// Bits of [`hotkeys_ebpf::abi::flag`].

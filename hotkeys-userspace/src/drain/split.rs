@@ -1,4 +1,4 @@
-//! Splits a command's cost evenly among its keys, in whole units, losing no remainder.
+//! Splits a command's cost among its keys, in whole units, losing no remainder.
 
 use super::{Charge, Cost};
 
@@ -45,6 +45,15 @@ impl Splitter {
             return Cost::default();
         }
         let mut rest = Cost { calls: 0, ..cost };
+        if !charge.work.by_key.is_empty() {
+            let mut work_left = charge.work.total();
+            for (name, &work) in charge.keys.iter().zip(&charge.work.by_key) {
+                let share = rest.take_part(work, work_left);
+                take(name, Cost { calls: cost.calls, ..share }, charge.work.is_shared);
+                work_left = work_left.saturating_sub(work);
+            }
+            return rest;
+        }
         for (name, share) in charge.keys.iter().zip(self.shares(cost, charge.key_count.into())) {
             take(name, share, true);
             rest.cpu_ns -= share.cpu_ns;

@@ -1,7 +1,7 @@
 //! Since Redis 7 a transaction reaches the replicas in one piece, after its last command. Its
 //! writes are held here until `EXEC` ends, and then share those bytes by the size of their requests.
 
-use super::Charge;
+use super::{Charge, Event};
 
 /// Writes beyond this many keys are charged at once, and their share is left unattributed.
 const MAX_HELD_KEYS: usize = 8192;
@@ -11,7 +11,7 @@ pub struct Transaction {
     held: Vec<Charge>,
     held_keys: usize,
     /// The request bytes of all its writes, held or not.
-    write_bytes: u64,
+    pub write_bytes: u64,
     /// What its commands were charged, which the `EXEC` that contains them must not be again.
     pub reply_bytes: u64,
     pub stream_bytes: u64,
@@ -31,7 +31,7 @@ impl Transaction {
     }
 
     /// Posts the held writes with their shares of `replicated`, and returns what none of them took.
-    pub fn settle(&mut self, mut replicated: u64, post: &mut impl FnMut(&Charge)) -> u64 {
+    pub fn settle(&mut self, mut replicated: u64, post: &mut impl FnMut(Event<'_>)) -> u64 {
         let Self { held, mut write_bytes, .. } = std::mem::take(self);
         for mut write in held {
             let own = u128::from(write.cost.bytes_in);
@@ -40,7 +40,7 @@ impl Transaction {
             replicated -= share;
             write_bytes = write_bytes.saturating_sub(write.cost.bytes_in);
             write.cost.bytes_to_replicas = write.cost.bytes_to_replicas.saturating_add(share);
-            post(&write);
+            post(Event::Charge(&write));
         }
         replicated
     }

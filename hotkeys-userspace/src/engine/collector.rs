@@ -1,264 +1,252 @@
-//! Moves what the probe has gathered to the audience.
+//! Moves what the probe and the lookout have gathered to the tallies: straight there while every
+//! command is counted, and otherwise through the estimator.
 
 use std::{collections::HashMap, time::Duration};
 
-use anyhow::Result;
-use hotkeys_ebpf::abi::Counters;
+use hotkeys_ebpf::abi::flag;
 
-use super::{attachment::Attachment, tallies::Tallies};
+use super::{
+    attachment::Attachment,
+    meter::Traffic,
+    observed::Observed,
+    tallies::{Demand, Tallies},
+};
 use crate::{
     drain::{
-        Charge, Cost, Estimate,
+        Charge, Event,
         ledger::{Context, Ledger},
+        transfer::{self, Transfers},
     },
-    probe::{Probes, WireHook},
-    sampling::{
-        Readings,
-        batch::{Batch, Item},
-        trap::TrapCost,
-        wire::WireSampler,
-    },
-    server::{commands::CommandTable, memory::Memory},
+    lookout::{Lookout, Reader},
+    sampling::{Audit, Estimator, Readings, Slice},
+    server::{commands::Effect, memory::Memory, slots, statistics::Statistics},
 };
 
-/// The two ends that a collector works between.
-pub struct Ends<'a> {
-    pub attachment: &'a mut Attachment,
-    pub table: &'a CommandTable,
-    pub tallies: &'a mut Tallies,
+/// After any of these the server may send what is no command's reply.
+const PUSHING_COMMANDS: [&str; 6] =
+    ["monitor", "subscribe", "psubscribe", "ssubscribe", "client|tracking", "client"];
+/// What TLS may add to a write, at most.
+const FRAMING_BYTES: u64 = 128;
+
+enum Regime {
+    Exact(Audit),
+    Sampling(Box<Estimator>),
 }
 
 pub struct Collector {
+    regime: Regime,
     ledger: Ledger,
-    /// Present while the probes come and go.
-    batch: Option<Batch>,
-    pub trap_cost: TrapCost,
-    wire: WireSampler,
-    /// The count of commands when the counters were last read.
-    counted_at: u64,
-    counters: Counters,
-    /// The server's count of processed commands when last read.
-    server_count: u64,
-    /// The same count without its resets, and how much of that is accounted for.
-    processed: u64,
-    settled: u64,
+    transfers: Transfers,
     database_numbers: HashMap<u64, u32, foldhash::fast::RandomState>,
     /// A command was seen that may have changed the server's modules or replicas.
-    pub facts_are_stale: bool,
-}
-
-/// What the probes cost the server between two readings.
-#[derive(Clone, Copy, Default)]
-pub struct Spending {
-    pub traps: u64,
-    /// Those, and the commands that hit only some of the probes.
-    pub commands: u64,
-    pub time: Duration,
+    facts_are_stale: bool,
 }
 
 impl Collector {
-    pub fn new(attachment: &mut Attachment) -> Result<Self> {
-        attachment.probes.drain(|_| {});
-        let server_count = attachment.processed_commands().unwrap_or(0);
-        Ok(Self {
+    pub fn new(server: &mut Observed) -> Self {
+        server.attachment.probes.drain(|_| {});
+        Self {
+            regime: Regime::Exact(Audit::default()),
             ledger: Ledger::default(),
-            batch: None,
-            trap_cost: TrapCost::new(attachment.calibration.call_cost),
-            wire: WireSampler::default(),
-            counted_at: 0,
-            counters: attachment.probes.counters()?,
-            server_count,
-            processed: 0,
-            settled: 0,
+            transfers: Transfers::default(),
             database_numbers: HashMap::default(),
             facts_are_stale: false,
-        })
-    }
-
-    pub fn is_windowed(&self) -> bool {
-        self.batch.is_some()
-    }
-
-    /// As of the last reading.
-    pub fn has_open_frames(&self) -> bool {
-        self.counters.open_frames > 0
-    }
-
-    /// As of the last reading.
-    pub fn window_extension(&self) -> Duration {
-        Duration::from_nanos(self.counters.extension_ns)
-    }
-
-    /// Every command so far has had its own record; samples must stand for the next ones.
-    pub fn stop_counting_each(&mut self, attachment: &Attachment) {
-        self.settled = self.count_processed(attachment);
-    }
-
-    pub fn begin_windows(&mut self) {
-        self.batch = Some(Batch::default());
-        self.wire = WireSampler::default();
-    }
-
-    /// Gives the socket hooks their turn, or ends it. Reads the counters in between.
-    pub fn next_span(&mut self, ends: &mut Ends<'_>) -> Result<Spending> {
-        // Attaching takes a while, and the span must not begin until it is done.
-        if self.wire.is_turn_next() {
-            ends.attachment.probes.watch_sockets()?;
-        }
-        let spending = self.read_counters(ends)?;
-        // Any other kind of hook is too slow to attach and detach that often.
-        if ends.attachment.probes.mechanisms.wire_hook == WireHook::Tracepoint {
-            self.wire.next_span();
-        }
-        if !self.wire.is_hooked() {
-            ends.attachment.probes.unwatch_sockets();
-        }
-        Ok(spending)
-    }
-
-    pub fn begin_window(&mut self, weight: f64) {
-        self.batch.get_or_insert_default().begin_window(weight);
-    }
-
-    /// The commands that windows have measured since the last call.
-    pub fn take_sampled(&mut self) -> u64 {
-        self.batch.as_mut().map_or(0, |batch| std::mem::take(&mut batch.sampled))
-    }
-
-    pub fn end_windows(&mut self, ends: &mut Ends<'_>) {
-        if self.is_windowed() {
-            self.settle(ends);
-            let unsampled_commands = (self.processed - self.settled) as i64;
-            ends.tallies.note(&Readings { unsampled_commands, ..Readings::default() });
-            self.batch = None;
-            self.ledger.interrupt();
         }
     }
 
-    /// The server's own count of its commands, as last read.
-    pub fn server_count(&self) -> u64 {
-        self.server_count
+    pub fn is_sampling(&self) -> bool {
+        matches!(self.regime, Regime::Sampling(_))
     }
 
-    /// A running count of the server's commands, which only grows.
-    pub fn count_processed(&mut self, attachment: &Attachment) -> u64 {
-        if let Some(now) = attachment.processed_commands() {
-            // `CONFIG RESETSTAT` starts the server's count again.
-            self.processed += now.checked_sub(self.server_count).unwrap_or(now);
-            self.server_count = now;
-        }
-        self.processed
+    pub fn take_facts_are_stale(&mut self) -> bool {
+        std::mem::take(&mut self.facts_are_stale)
     }
 
-    pub fn read_counters(&mut self, ends: &mut Ends<'_>) -> Result<Spending> {
-        let now = ends.attachment.probes.counters()?;
-        let before = std::mem::replace(&mut self.counters, now);
-        let traps = now.traps - before.traps;
-        let commands = traps + (now.stray_exits - before.stray_exits);
-        let time = self.trap_cost.for_budget().mul_f64(commands as f64)
-            + Duration::from_nanos(now.wide_ns - before.wide_ns);
-        let lost = Cost {
-            calls: now.lost_commands - before.lost_commands,
-            cpu_ns: now.lost_cpu_ns - before.lost_cpu_ns,
-            bytes_in: now.lost_bytes - before.lost_bytes,
-            ..Cost::default()
-        };
-        if lost.calls > 0 && before.lost_commands == 0 {
-            log::warn!("the probe could not report some commands; INFO counts them as lost");
-        }
-        let mut wire = [now.wire_in - before.wire_in, now.wire_out - before.wire_out];
-        let processed = self.count_processed(ends.attachment);
-        let since_last = processed - std::mem::replace(&mut self.counted_at, processed);
-        if self.is_windowed() {
-            wire = self.wire.account(wire, since_last);
-        }
-        let [wire_in, wire_out] = wire;
-        ends.tallies.note(&Readings {
-            wire_in,
-            wire_out,
-            lost,
-            probe_time: time,
-            ..Readings::default()
-        });
-        Ok(Spending { traps, commands, time })
+    /// Call these with the probes in, and nothing left to settle.
+    pub fn count_each(&mut self, server: &Observed) {
+        server.lookout.set_sampling(false);
+        self.regime = Regime::Exact(Audit::new(&server.lookout.with_reader(Reader::timers)));
     }
 
-    pub fn drain(&mut self, ends: &mut Ends<'_>) {
-        if let Some(batch) = &mut self.batch {
-            return ends.attachment.probes.drain(|record| batch.push(record));
-        }
-        self.with_ledger(ends, |feed, probes| probes.drain(|record| feed(Item::Record(record, 1))));
+    pub fn sample(&mut self, server: &Observed, trap_cost: Duration) {
+        let timers = server.lookout.with_reader(Reader::timers);
+        self.regime = Regime::Sampling(Box::new(Estimator::new(&timers, trap_cost)));
+        server.lookout.set_sampling(true);
     }
 
-    pub fn settle_if_ripe(&mut self, ends: &mut Ends<'_>) {
-        if self.batch.as_ref().is_some_and(Batch::is_ripe) {
-            self.settle(ends);
-        }
-    }
-
-    /// Brings the audience up to every command that the server has answered.
-    pub fn flush(&mut self, ends: &mut Ends<'_>) {
-        let Attachment { process, calibration, facts, .. } = &*ends.attachment;
-        let replicas = u64::from(facts.replicas);
-        // Read first: whatever moved the stream this far is then in the ring, or is the woken write.
-        let stream = process.word(calibration.layout.replication_offset, 0);
-        self.drain(ends);
-        self.settle(ends);
-        if let Some(offset) = stream.filter(|_| self.ledger.awaits_stream() && !self.is_windowed())
-        {
-            self.ledger.stream_reached(offset, replicas, &mut |charge| ends.tallies.post(charge));
-            ends.tallies.rank_queued();
-        }
-    }
-
-    fn settle(&mut self, ends: &mut Ends<'_>) {
-        let Some(mut batch) = self.batch.as_mut().map(std::mem::take) else { return };
-        let processed = self.count_processed(ends.attachment);
-        let unsettled = processed - self.settled;
-        if self.with_ledger(ends, |feed, _| batch.settle(unsettled, feed)) {
-            self.settled = processed;
-        }
-        self.batch = Some(batch);
-    }
-
-    /// Lets `work` feed records through the ledger to the audience.
-    fn with_ledger<T>(
+    /// Empties the ring. If the probes `have_left`, what they were in the middle of ends too.
+    pub fn drain(
         &mut self,
-        Ends { attachment, table, tallies }: &mut Ends<'_>,
-        work: impl FnOnce(&mut dyn FnMut(Item<'_>), &mut Probes) -> T,
-    ) -> T {
-        let Attachment { probes, process, calibration, facts } = &mut **attachment;
+        have_left: bool,
+        demand: &Demand,
+        server: &mut Observed,
+        tallies: &mut Tallies,
+    ) {
+        let Observed { attachment, table, lookout, .. } = server;
+        let Attachment { probes, process, calibration, facts, .. } = attachment;
         let mut database_number = |address: u64| match calibration.database_id {
             Some(id) if address != 0 => *(self.database_numbers.entry(address))
                 .or_insert_with(|| process.int(address, id).unwrap_or(0)),
             _ => 0,
         };
+        let replicas = facts.replicas.into();
         let mut context = Context {
             table,
-            replicas: facts.replicas.into(),
+            replicas,
             is_replica: facts.is_replica,
-            windowed: self.batch.is_some(),
+            windowed: matches!(self.regime, Regime::Sampling(_)),
             database_number: &mut database_number,
         };
-        let mut post = |charge: &Charge, weight: u64| {
-            if charge.key_count == 0 && table.get(charge.origin.command).changes_facts() {
-                self.facts_are_stale = true;
+        let mut post = |regime: &mut Regime, event: Event<'_>| {
+            let keyless = match event {
+                Event::Charge(charge) if charge.key_count == 0 => {
+                    Some(table.get(charge.origin.command))
+                }
+                _ => None,
+            };
+            self.facts_are_stale |= keyless.is_some_and(|command| command.changes_facts());
+            match regime {
+                Regime::Sampling(estimator) => estimator.observe(event),
+                Regime::Exact(audit) => {
+                    audit.observe(event);
+                    // These reset the server's statistics, or run commands that it does not count.
+                    if keyless.is_some_and(|command| {
+                        matches!(&*command.name, "config" | "config|resetstat" | "debug")
+                    }) {
+                        audit.excuse();
+                    }
+                    if let Event::Charge(charge) = event {
+                        tallies.post(charge);
+                    }
+                }
             }
-            if weight == 1 {
-                return tallies.post(charge);
-            }
-            let noise = [(1.0 - 1.0 / weight.max(1) as f32).sqrt(); 3];
-            let estimate = Some(Estimate { seen: charge.cost, cluster: fastrand::u32(..), noise });
-            tallies.post(&Charge { cost: charge.cost.times(weight), estimate, ..charge.clone() });
         };
-        let mut feed = |item: Item<'_>| match item {
-            Item::WindowBegins => self.ledger.interrupt(),
-            Item::Record(bytes, weight) => {
-                self.ledger.read(bytes, &mut context, &mut |charge| post(charge, weight));
+        probes.drain(|record| {
+            if !transfer::is_transfer(record) {
+                return self
+                    .ledger
+                    .read(record, &mut context, &mut |event| post(&mut self.regime, event));
             }
-        };
-        let outcome = work(&mut feed, probes);
+            let Regime::Sampling(estimator) = &mut self.regime else { return };
+            let complete = |descriptor, charge: &mut Charge| {
+                lookout.with_reader(|reader| reader.add_client_at(descriptor, charge));
+                mark(charge, demand);
+            };
+            if let Some(piece) = self.transfers.read(record, table, replicas, complete) {
+                pass_looks(estimator, demand, lookout, replicas);
+                estimator.transfer(piece);
+            }
+        });
+        if have_left {
+            self.ledger.interrupt(&context, &mut |event| post(&mut self.regime, event));
+        }
         tallies.rank_queued();
-        outcome
     }
+
+    pub fn end_slice(&mut self, slice: Slice) {
+        if let Regime::Sampling(estimator) = &mut self.regime {
+            estimator.end_slice(slice);
+        }
+    }
+
+    pub fn is_ripe(&self) -> bool {
+        matches!(&self.regime, Regime::Sampling(estimator) if estimator.is_ripe())
+    }
+
+    /// Charges the samples so far, if there are any.
+    pub fn settle(
+        &mut self,
+        traffic: Option<Traffic>,
+        demand: &Demand,
+        server: &Observed,
+        tallies: &mut Tallies,
+    ) {
+        let Regime::Sampling(estimator) = &mut self.regime else { return };
+        pass_looks(estimator, demand, &server.lookout, server.attachment.facts.replicas.into());
+        estimator.note_wire(traffic.map(|traffic| traffic.bytes_in + traffic.bytes_out));
+        let timers = server.lookout.with_reader(Reader::timers);
+        let readings = estimator.settle(&timers, &server.table, &mut |charge| tallies.post(charge));
+        tallies.rank_queued();
+        tallies.note(&readings);
+    }
+
+    pub fn write_off(&mut self) {
+        if let Regime::Sampling(estimator) = &mut self.regime {
+            estimator.write_off();
+        }
+    }
+
+    /// The server may replicate a woken write after the last event. Read `offset` before draining:
+    /// whatever moved the stream that far is then in the ring, or is that write.
+    pub fn stream_reached(&mut self, offset: u64, server: &Observed, tallies: &mut Tallies) {
+        if self.ledger.awaits_stream() && !self.is_sampling() {
+            self.ledger.stream_reached(
+                offset,
+                server.attachment.facts.replicas.into(),
+                &mut |event| {
+                    if let Event::Charge(charge) = event {
+                        tallies.post(charge);
+                    }
+                },
+            );
+            tallies.rank_queued();
+        }
+    }
+
+    pub fn note_lost(&mut self) {
+        if let Regime::Exact(audit) = &mut self.regime {
+            audit.excuse();
+        }
+    }
+
+    pub fn note_statistics(&mut self, grown: &Statistics) {
+        if let Regime::Exact(audit) = &mut self.regime
+            && (grown.has_subscribers || grown.error_replies > 0)
+        {
+            audit.note_output(None);
+        }
+    }
+
+    /// Holds our sums against the server's, while every command is counted.
+    pub fn audit(&mut self, traffic: Option<Traffic>, server: &Observed, tallies: &mut Tallies) {
+        let Regime::Exact(audit) = &mut self.regime else { return };
+        let (timers, facts) =
+            (server.lookout.with_reader(Reader::timers), &server.attachment.facts);
+        let has_run = |name: &&str| {
+            let timer = server.table.id_of(name).and_then(|id| *timers.get(usize::from(id))?);
+            // Before Redis 7 all of `CLIENT` is one command, which we have sent ourselves.
+            timer.is_some_and(|timer| timer.ordinal > if *name == "client" { 64 } else { 0 })
+        };
+        let only_replies =
+            facts.replicas == 0 && facts.cluster.is_none() && !PUSHING_COMMANDS.iter().any(has_run);
+        let replies =
+            |traffic: Traffic| traffic.bytes_out.saturating_sub(traffic.calls * FRAMING_BYTES);
+        audit.note_output(traffic.filter(|_| only_replies).map(replies));
+        tallies.note(&Readings {
+            discrepancy: audit.check(&timers, &server.table),
+            ..Readings::default()
+        });
+    }
+}
+
+fn pass_looks(estimator: &mut Estimator, demand: &Demand, lookout: &Lookout, replicas: u64) {
+    for mut look in lookout.take_looks() {
+        for charge in look.charge.iter_mut().chain(&mut look.fragment) {
+            mark(charge, demand);
+            if charge.origin.effect == Effect::Write {
+                charge.cost.bytes_to_replicas = charge.cost.bytes_in * replicas;
+            }
+        }
+        estimator.look(look);
+    }
+}
+
+/// Sets the flags that the probe would have.
+fn mark(charge: &mut Charge, demand: &Demand) {
+    let first_slot = charge.keys.iter().next().map(slots::slot_of);
+    let is_selected = demand
+        .slots
+        .as_ref()
+        .is_none_or(|selected| first_slot.is_some_and(|slot| selected.contains(slot)));
+    charge.flags |= demand.metrics | if is_selected { flag::SELECTED } else { 0 };
 }

@@ -6,10 +6,12 @@ pub mod attachment;
 mod collector;
 mod core;
 mod link;
-mod sessions;
+mod meter;
+mod observed;
 mod status;
 mod tallies;
 mod tracker;
+mod tracking;
 mod watches;
 
 use std::{

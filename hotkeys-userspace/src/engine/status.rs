@@ -1,10 +1,16 @@
 //! The daemon's state, as the sections and fields of `INFO`.
 
-use super::Engine;
+use super::{
+    attachment::{Attachment, Description},
+    tallies::Tallies,
+    tracking::Tracking,
+};
 use crate::{
     rank::Metric,
     report::{Source, micros},
+    server::commands::CommandTable,
     session::{Session, StopReason},
+    text,
 };
 
 pub type Section = (&'static str, Vec<(&'static str, String)>);
@@ -13,41 +19,64 @@ fn field(name: &'static str, value: impl ToString) -> (&'static str, String) {
     (name, value.to_string())
 }
 
-impl Engine {
-    pub fn status(&mut self) -> Vec<Section> {
-        self.flush();
+pub struct Status<'a> {
+    pub tracking: &'a Tracking,
+    pub tallies: &'a Tallies,
+    pub description: &'a Description,
+    pub table: &'a CommandTable,
+    pub trouble: Option<&'a str>,
+    pub warned: bool,
+}
+
+impl Status<'_> {
+    pub fn sections(&self) -> Vec<Section> {
         let mut sections = vec![("Observed", self.observed()), ("Probes", self.probes())];
-        sections
-            .extend(self.tallies.session.as_ref().map(|session| ("Session", self.counts(session))));
+        sections.extend(self.tallies.session().map(|session| ("Session", self.counts(session))));
         sections
     }
 
+    fn attachment(&self) -> Option<&Attachment> {
+        self.tracking.server().map(|server| &server.attachment)
+    }
+
     fn observed(&self) -> Vec<(&'static str, String)> {
+        let running = self.tracking.server().and_then(|server| server.lookout.running());
+        let charge = running.as_ref().map(|running| &running.charge);
+        let command = charge.map(|charge| self.table.get(charge.origin.command).name.as_bytes());
+        let key = charge.and_then(|charge| charge.keys.iter().next());
         vec![
-            field("attached", u8::from(self.attachment.is_some())),
+            field("attached", u8::from(self.attachment().is_some())),
             field("observed_pid", self.description.pid),
             field("observed_server", &self.description.product),
             field("observed_address", &self.description.address),
-            field("observed_replicas", self.attachment.as_ref().map_or(0, |a| a.facts.replicas)),
-            field("observed_problem", self.trouble().unwrap_or_default()),
+            field("observed_replicas", self.attachment().map_or(0, |a| a.facts.replicas)),
+            field("observed_problem", self.trouble.unwrap_or_default()),
+            field("running_command", command.map(text::escape).unwrap_or_default()),
+            field("running_key", key.map(text::escape).unwrap_or_default()),
+            field("running_client_id", charge.map_or(0, |charge| charge.origin.client)),
+            field("running_ms", running.as_ref().map_or(0, |running| running.elapsed.as_millis())),
         ]
     }
 
     fn probes(&self) -> Vec<(&'static str, String)> {
-        let state = match &self.tracker {
+        let state = match self.tracking.tracker() {
             None => "detached",
-            Some(tracker) if tracker.collector.is_windowed() => "windows",
+            Some(tracker) if tracker.is_sampling() => "windows",
             Some(_) => "armed",
         };
-        let overhead = self.tracker.as_ref().map_or(0.0, |tracker| tracker.overhead);
+        let overhead = self.tracking.tracker().map_or(0.0, |tracker| tracker.overhead());
         let mut fields = vec![
             field("probe_state", state),
             field("overhead_percent", format!("{:.2}", overhead * 100.0)),
-            field("max_overhead_percent", format!("{:.2}", self.budget.unwrap_or(0.0) * 100.0)),
+            field(
+                "max_overhead_percent",
+                format!("{:.2}", self.tracking.budget().unwrap_or(0.0) * 100.0),
+            ),
             field("overhead_warning", u8::from(self.warned)),
-            field("watches", self.tallies.watchers.len()),
+            field("watches", self.tallies.watches()),
+            field("discrepancy", self.tallies.discrepancy().unwrap_or_default()),
         ];
-        if let Some(attachment) = &self.attachment {
+        if let Some(attachment) = self.attachment() {
             let mechanisms = attachment.probes.mechanisms;
             fields.extend([
                 field("arming", if mechanisms.fast_arming { "fast" } else { "slow" }),
@@ -72,10 +101,9 @@ impl Engine {
         };
         let tally = &session.tally;
         let (totals, readings) = (&tally.totals, &tally.readings);
-        let call_cost =
-            self.attachment.as_ref().map_or(0, |a| a.calibration.call_cost.as_nanos() as u64);
+        let call_cost = self.attachment().map_or(0, |a| a.calibration.call_cost.as_nanos() as u64);
         let source =
-            Source { tally, table: &self.table, node: &self.description.address, running: None };
+            Source { tally, table: self.table, node: &self.description.address, running: None };
         let (missed_command, missed_cpu_us) = source.missed().unwrap_or_default();
         vec![
             field("session_state", state),

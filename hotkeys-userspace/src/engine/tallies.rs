@@ -1,4 +1,5 @@
-//! Everybody who is counting. One stream from the probes serves them all.
+//! Everybody who is counting: the one `HOTKEYS` session, and the watches of `report`, `top` and the
+//! metrics. One stream from the probes serves them all.
 
 use hotkeys_ebpf::abi::flag;
 
@@ -7,22 +8,24 @@ use crate::{
     drain::Charge,
     rank::tally::Tally,
     sampling::{Readings, pacer::Goal},
-    server::slots::SlotSet,
+    server::{slots::SlotSet, statistics::growth},
     session::Session,
 };
 
-pub struct Watcher {
-    pub id: WatchId,
-    pub budget: f64,
-    pub tally: Tally,
+struct Watcher {
+    id: WatchId,
+    budget: f64,
+    tally: Tally,
     /// The server's count of commands when the probes last left, until they are back.
-    pub break_began: Option<u64>,
+    break_began: Option<u64>,
 }
 
 #[derive(Default)]
 pub struct Tallies {
-    pub session: Option<Session>,
-    pub watchers: Vec<Watcher>,
+    session: Option<Session>,
+    watchers: Vec<Watcher>,
+    /// The last way in which our sums and the server's were found to have parted.
+    discrepancy: Option<String>,
 }
 
 /// What the probes must deliver.
@@ -31,12 +34,45 @@ pub struct Demand {
     pub goal: Goal,
     pub metrics: u32,
     pub slots: Option<SlotSet>,
-    pub name_unselected: bool,
+    /// Watches want the keys of all slots, and the server's other activities.
+    pub is_watched: bool,
 }
 
 impl Tallies {
+    pub fn session(&self) -> Option<&Session> {
+        self.session.as_ref()
+    }
+
     pub fn active_session(&mut self) -> Option<&mut Session> {
         self.session.as_mut().filter(|session| session.is_active())
+    }
+
+    pub fn replace_session(&mut self, session: Option<Session>) -> Option<Session> {
+        std::mem::replace(&mut self.session, session)
+    }
+
+    pub fn watches(&self) -> usize {
+        self.watchers.len()
+    }
+
+    pub fn add_watch(&mut self, id: WatchId, budget: f64, tally: Tally) {
+        self.watchers.push(Watcher { id, budget, tally, break_began: None });
+    }
+
+    pub fn watch(&mut self, id: WatchId) -> Option<&mut Tally> {
+        self.watchers.iter_mut().find(|watcher| watcher.id == id).map(|watcher| &mut watcher.tally)
+    }
+
+    pub fn remove_watch(&mut self, id: WatchId) {
+        self.watchers.retain(|watcher| watcher.id != id);
+    }
+
+    pub fn discrepancy(&self) -> Option<&str> {
+        self.discrepancy.as_deref()
+    }
+
+    pub fn forget_discrepancy(&mut self) {
+        self.discrepancy = None;
     }
 
     pub fn demand_exists(&self) -> bool {
@@ -59,41 +95,45 @@ impl Tallies {
     }
 
     pub fn note(&mut self, readings: &Readings) {
+        if let Some(discrepancy) = &readings.discrepancy
+            && self.discrepancy.replace(discrepancy.clone()).is_none()
+        {
+            log::warn!("{discrepancy}; rankings may be wrong on this build, so please report it");
+        }
         self.tallies().for_each(|tally| tally.readings += readings);
     }
 
-    /// The probes are about to be absent, such as for a change of pace, which watchers outlast.
+    /// The probes are about to be absent, such as for a restart of the server, which watches outlast.
     pub fn begin_break(&mut self, server_count: u64) {
         self.watchers.iter_mut().for_each(|watcher| watcher.break_began = Some(server_count));
     }
 
     pub fn end_break(&mut self, server_count: u64) {
         for Watcher { tally, break_began, .. } in &mut self.watchers {
-            // A count that fell has been reset.
-            let missed = |began| server_count.checked_sub(began).unwrap_or(server_count);
-            tally.readings.unsampled_commands += break_began.take().map_or(0, missed) as i64;
+            let missed = break_began.take().map_or(0, |began| growth(server_count, began));
+            tally.readings.unsampled_commands += missed as i64;
         }
     }
 
     /// A session gets exactly what it asked for, and watchers make do with that. Without one, the
     /// tightest budget rules. `limit` binds everybody.
     pub fn demand(&mut self, limit: Option<f64>) -> Option<Demand> {
-        let watched = !self.watchers.is_empty();
-        let for_watchers = if watched { flag::CPU | flag::NET } else { 0 };
+        let is_watched = !self.watchers.is_empty();
+        let for_watchers = if is_watched { flag::CPU | flag::NET } else { 0 };
         if let Some(Session { options, .. }) = self.active_session() {
             return Some(Demand {
                 goal: Goal { sample_ratio: options.sample_ratio, budget: limit },
                 metrics: options.metrics | for_watchers,
                 slots: options.slots.clone(),
-                name_unselected: watched,
+                is_watched,
             });
         }
         let budgets = self.watchers.iter().map(|watcher| watcher.budget);
-        watched.then(|| Demand {
+        is_watched.then(|| Demand {
             goal: Goal { sample_ratio: 1, budget: budgets.chain(limit).reduce(f64::min) },
             metrics: for_watchers,
             slots: None,
-            name_unselected: true,
+            is_watched,
         })
     }
 }

@@ -103,7 +103,6 @@ fn choose_socket(
         experiment.probes.configure(|config| {
             config.layout = layout;
             config.options.mode = mode::CONFIRM;
-            config.options.sample_ratio = 1;
         })?;
         let peer = measure(experiment, &mut [Trial::of(&["PING"])])?[0].0.peer;
         if !experiment.probes.mechanisms.client_addresses || is_own(experiment, &peer) {

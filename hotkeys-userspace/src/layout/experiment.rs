@@ -84,13 +84,12 @@ impl Experiment<'_> {
         }
 
         self.probes.arm()?;
-        let answered = self.probes.open_gate().and_then(|()| {
-            self.control.send(&pipeline)?;
+        let answered = self.control.send(&pipeline).and_then(|()| {
             trials
                 .iter_mut()
                 .try_for_each(|trial| self.control.receive().map(|reply| trial.reply = reply))
         });
-        self.probes.disarm()?;
+        self.probes.disarm();
         let mut records = Vec::new();
         self.probes.drain(|record| records.push(record.to_vec()));
         answered.map(|()| records)

@@ -15,7 +15,7 @@ use aya::{
     },
 };
 
-use super::{program, sys, tracefs::Group};
+use super::{decoy, program, sys, tracefs::Group};
 
 #[derive(Clone, Copy)]
 pub struct Probe {
@@ -25,79 +25,140 @@ pub struct Probe {
 }
 
 pub enum Breakpoints {
-    /// Arms in a fraction of a millisecond. The kernel is slow to register a uprobe and slower to
-    /// drop it, so `_anchors` keep ours registered, for a process that never runs the probed code:
-    /// this one. Fields drop in order, and each must go before the next can.
-    Fast { armed: Vec<OwnedFd>, _anchors: Vec<OwnedFd>, event_ids: Vec<u64>, _group: Group },
-    /// Needs no tracefs, but disarming takes about 100 ms a probe.
-    Slow { armed: Vec<UProbeLink>, plan: Vec<Probe>, binary: File },
+    Fast(Events),
+    Slow(Links),
+}
+
+/// Arms in a fraction of a millisecond. The kernel is slow to register a uprobe and slower to drop
+/// it, so `anchors` keep ours registered, for a process that never runs the probed code: this one.
+pub struct Events {
+    armed: Vec<OwnedFd>,
+    anchors: Vec<OwnedFd>,
+    ids: Vec<u64>,
+    decoy_id: Option<u64>,
+    pid: i32,
+    _group: Group,
+}
+
+/// Needs no tracefs, but disarming takes about 100 ms a probe.
+pub struct Links {
+    armed: Vec<UProbeLink>,
+    plan: Vec<Probe>,
+    binary: File,
+    decoy: Option<File>,
+    pid: i32,
 }
 
 impl Breakpoints {
-    pub fn fast(ebpf: &mut Ebpf, binary: &File, plan: &[Probe]) -> Result<Self> {
+    pub fn fast(ebpf: &mut Ebpf, binary: &File, plan: &[Probe], pid: i32) -> Result<Self> {
         let mut group = Group::new()?;
         let _lock = group.sweep()?;
+        let decoy_id = decoy::file()?.map(|file| group.define('p', &file, 0)).transpose()?;
         let define = |probe: &Probe| {
             group.define(if probe.on_return { 'r' } else { 'p' }, binary, probe.file_offset)
         };
-        let event_ids: Vec<u64> = plan.iter().map(define).collect::<Result<_>>()?;
+        let ids: Vec<u64> = plan.iter().map(define).collect::<Result<_>>()?;
         let program = program::<UProbe>(ebpf, "on_trap")?.fd()?;
         let anchor = |&id: &u64| {
             let anchor = sys::open_trace_event(id, rustix::process::getpid().as_raw_pid())?;
             sys::attach_program(&anchor, program.as_fd()).map(|()| anchor)
         };
-        let anchors = event_ids.iter().map(anchor).collect::<Result<_, _>>();
-        let _anchors = anchors.context("the kernel refused the perf event")?;
-        Ok(Self::Fast { armed: Vec::new(), _anchors, event_ids, _group: group })
+        // The decoy's comes first, and so takes the wait for the others.
+        let anchors = decoy_id.iter().chain(&ids).map(anchor).collect::<Result<_, _>>();
+        let anchors = anchors.context("the kernel refused the perf event")?;
+        Ok(Self::Fast(Events { armed: Vec::new(), anchors, ids, decoy_id, pid, _group: group }))
     }
 
-    pub fn slow(ebpf: &mut Ebpf, binary: File, plan: Vec<Probe>) -> Result<Self> {
+    pub fn slow(ebpf: &mut Ebpf, binary: File, plan: Vec<Probe>, pid: i32) -> Result<Self> {
         if plan.iter().any(|probe| probe.on_return) {
             program::<UProbe>(ebpf, "on_return")?.load()?;
         }
-        Ok(Self::Slow { armed: Vec::new(), plan, binary })
+        Ok(Self::Slow(Links { armed: Vec::new(), plan, binary, decoy: decoy::file()?, pid }))
     }
 
     pub fn is_fast(&self) -> bool {
-        matches!(self, Self::Fast { .. })
+        matches!(self, Self::Fast(_))
     }
 
     pub fn is_armed(&self) -> bool {
         match self {
-            Self::Fast { armed, .. } => !armed.is_empty(),
-            Self::Slow { armed, .. } => !armed.is_empty(),
+            Self::Fast(events) => !events.armed.is_empty(),
+            Self::Slow(links) => !links.armed.is_empty(),
         }
     }
 
     /// Arms all the probes, in the plan's order, or none. Disarming goes the other way.
-    pub fn arm(&mut self, ebpf: &mut Ebpf, pid: i32) -> Result<()> {
+    pub fn arm(&mut self, ebpf: &mut Ebpf) -> Result<()> {
         match self {
-            Self::Fast { armed, event_ids, .. } => {
-                let events = event_ids.iter().map(|&id| sys::open_trace_event(id, pid));
-                *armed = events.collect::<Result<_, _>>()?;
-            }
-            Self::Slow { armed, plan, binary } => {
-                let path = format!("/proc/self/fd/{}", binary.as_raw_fd());
-                let pid = NonZeroU32::try_from(pid.unsigned_abs())?;
-                let links = plan.iter().map(|probe| {
-                    let program = program::<UProbe>(
-                        ebpf,
-                        if probe.on_return { "on_return" } else { "on_trap" },
-                    )?;
-                    let link =
-                        program.attach(probe.file_offset, &path, UProbeScope::OneProcess(pid))?;
-                    Ok(program.take_link(link)?)
-                });
-                *armed = links.collect::<Result<_>>()?;
-            }
+            Self::Fast(events) => events.arm(),
+            Self::Slow(links) => links.arm(ebpf),
         }
+    }
+
+    pub fn disarm(&mut self, ebpf: &mut Ebpf) {
+        match self {
+            Self::Fast(events) => events.disarm(),
+            Self::Slow(links) => links.disarm(ebpf),
+        }
+    }
+}
+
+impl Events {
+    fn arm(&mut self) -> Result<()> {
+        // For the sake of other servers with the same binary, which share the probes' locks.
+        self.change_decoy();
+        let events = self.ids.iter().map(|&id| sys::open_trace_event(id, self.pid));
+        self.armed = events.collect::<Result<_, _>>()?;
         Ok(())
     }
 
-    pub fn disarm(&mut self) {
-        match self {
-            Self::Fast { armed, .. } => armed.drain(..).rev().for_each(drop),
-            Self::Slow { armed, .. } => armed.drain(..).rev().for_each(drop),
+    fn disarm(&mut self) {
+        if !self.armed.is_empty() {
+            self.change_decoy();
+            self.armed.drain(..).rev().for_each(drop);
         }
     }
+
+    fn change_decoy(&self) {
+        if let Some(id) = self.decoy_id {
+            // It fails once the server has exited, and then nobody needs it.
+            decoy::take_the_wait(|| drop(sys::open_trace_event(id, self.pid)));
+        }
+    }
+}
+
+impl Drop for Events {
+    fn drop(&mut self) {
+        self.disarm();
+        while let Some(anchor) = self.anchors.pop() {
+            self.change_decoy();
+            drop(anchor);
+        }
+    }
+}
+
+impl Links {
+    fn arm(&mut self, ebpf: &mut Ebpf) -> Result<()> {
+        let links = self.plan.iter().map(|probe| attach(ebpf, &self.binary, probe, self.pid));
+        self.armed = links.collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    fn disarm(&mut self, ebpf: &mut Ebpf) {
+        // Dropping a link takes so long that each needs a decoy, and those must go last.
+        let mut decoys = Vec::new();
+        while let Some(link) = self.armed.pop() {
+            let probe = Probe { file_offset: decoys.len() as u64 * 4, on_return: false };
+            decoys.extend(self.decoy.iter().map(|file| attach(ebpf, file, &probe, self.pid)));
+            drop(link);
+        }
+    }
+}
+
+fn attach(ebpf: &mut Ebpf, file: &File, probe: &Probe, pid: i32) -> Result<UProbeLink> {
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    let scope = UProbeScope::OneProcess(NonZeroU32::try_from(pid.unsigned_abs())?);
+    let program = program::<UProbe>(ebpf, if probe.on_return { "on_return" } else { "on_trap" })?;
+    let link = program.attach(probe.file_offset, &path, scope)?;
+    Ok(program.take_link(link)?)
 }

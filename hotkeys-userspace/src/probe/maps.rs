@@ -9,7 +9,7 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use bytemuck::Pod;
-use hotkeys_ebpf::abi::{CommandName, Config, Counters, Gate, RING_BYTES, Rule};
+use hotkeys_ebpf::abi::{Arming, CommandName, Config, Counters, RING_BYTES, Rule};
 
 use crate::server::commands::Command;
 
@@ -26,13 +26,13 @@ impl<T: Pod, const N: usize> Values<T, N> {
     }
 }
 
-fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
+pub fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
     Ok(ebpf.take_map(name).with_context(|| format!("the probe has no map {name}"))?.try_into()?)
 }
 
 pub struct Maps {
     config: Values<Config, { size_of::<Config>() }>,
-    gate: Values<Gate, { size_of::<Gate>() }>,
+    arming: Array<MapData, Arming>,
     counters: Values<Counters, { size_of::<Counters>() }>,
     rules: Values<Rule, { size_of::<Rule>() }>,
     command_ids: HashMap<MapData, CommandName, u32>,
@@ -44,7 +44,7 @@ impl Maps {
     pub fn take(ebpf: &mut Ebpf) -> Result<Self> {
         Ok(Self {
             config: Values::take(ebpf, "CONFIG")?,
-            gate: Values::take(ebpf, "GATE")?,
+            arming: take(ebpf, "ARMING")?,
             counters: Values::take(ebpf, "COUNTERS")?,
             rules: Values::take(ebpf, "RULES")?,
             command_ids: take(ebpf, "COMMAND_IDS")?,
@@ -57,8 +57,8 @@ impl Maps {
         self.config.set(0, config)
     }
 
-    pub fn set_gate(&mut self, gate: Gate) -> Result<()> {
-        self.gate.set(0, &gate)
+    pub fn set_arming(&mut self, arming: Arming) -> Result<()> {
+        Ok(self.arming.set(0, arming, 0)?)
     }
 
     pub fn counters(&self) -> Result<Counters> {

@@ -4,14 +4,16 @@ pub mod binary;
 mod breakpoints;
 pub mod btf;
 pub mod decode;
+mod decoy;
 mod image;
 pub mod kernel;
 mod maps;
+mod peers;
 mod sys;
 mod tracefs;
 mod wire;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use aya::{
@@ -19,21 +21,16 @@ use aya::{
     programs::{Program, ProgramError, UProbe},
 };
 use bytemuck::Zeroable;
-use hotkeys_ebpf::abi::{Config, Counters, Gate, RING_BYTES};
-use rustix::{
-    process::{Resource, Rlimit, setrlimit},
-    time::{ClockId, clock_gettime},
-};
+use hotkeys_ebpf::abi::{Arming, Config, Counters, RING_BYTES};
+use procfs::KernelVersion;
+use rustix::process::{Resource, Rlimit, setrlimit};
 
 use self::{breakpoints::Breakpoints, maps::Maps, wire::WireHooks};
-pub use self::{image::Image, sys::request_punctual_wakeups, wire::WireHook};
+pub use self::{image::Image, peers::PeerFinder, sys::request_punctual_wakeups, wire::WireHook};
 use crate::server::{commands::CommandTable, process::Process, slots};
 
 /// Built from `hotkeys-ebpf` by `cargo xtask build-ebpf`.
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/hotkeys.o");
-
-/// Traps may extend a window by this many times its length.
-const MAX_EXTENSION: u32 = 8;
 
 /// Mechanisms that the operator has ruled out.
 #[derive(Clone, Copy, Debug, Default)]
@@ -51,6 +48,8 @@ pub struct Mechanisms {
     pub uretprobe: bool,
     pub wire_hook: WireHook,
     pub client_addresses: bool,
+    /// The socket hooks can tell whose a large transfer is.
+    pub transfers: bool,
 }
 
 pub struct Probes {
@@ -60,7 +59,8 @@ pub struct Probes {
     ebpf: Ebpf,
     process: Arc<Process>,
     config: Config,
-    armings: u32,
+    arming: Arming,
+    peers: Arc<PeerFinder>,
     pub mechanisms: Mechanisms,
 }
 
@@ -76,11 +76,11 @@ impl Probes {
         let fast = if avoid.tracefs {
             Err(anyhow!("--no-tracefs is set"))
         } else {
-            Breakpoints::fast(&mut ebpf, &image.file, &plan)
+            Breakpoints::fast(&mut ebpf, &image.file, &plan, process.pid())
         };
         let breakpoints = fast.or_else(|error| {
             log::warn!("fast arming is unavailable ({error:#}); sampling will use long windows");
-            Breakpoints::slow(&mut ebpf, image.file.try_clone()?, plan)
+            Breakpoints::slow(&mut ebpf, image.file.try_clone()?, plan, process.pid())
         })?;
 
         let config = Config {
@@ -93,10 +93,12 @@ impl Probes {
             fast_arming: breakpoints.is_fast(),
             uretprobe,
             wire_hook: wire.kind(),
+            transfers: is_at_least(5, 15) && wire.kind() != WireHook::None,
             client_addresses: config.kernel.known != 0,
         };
+        let peers = Arc::new(PeerFinder::load(&mut ebpf)?);
         let maps = Maps::take(&mut ebpf)?;
-        Ok(Self { breakpoints, wire, maps, ebpf, process, config, armings: 0, mechanisms })
+        Ok(Self { breakpoints, wire, maps, ebpf, process, config, arming: 0, peers, mechanisms })
     }
 
     pub fn configure(&mut self, change: impl FnOnce(&mut Config)) -> Result<()> {
@@ -111,18 +113,18 @@ impl Probes {
         self.configure(|config| config.options.table_version += 1)
     }
 
-    /// Puts the breakpoints in. Nothing is measured until the gate opens.
+    /// Puts the breakpoints in. Every command that begins from then on is measured.
     pub fn arm(&mut self) -> Result<()> {
         if self.breakpoints.is_armed() {
             return Ok(());
         }
-        self.armings = self.armings.wrapping_add(1);
-        self.close_gate()?;
+        self.arming = self.arming.wrapping_add(1);
+        self.maps.set_arming(self.arming)?;
         // The kernel takes a bare pid. If its owner is alive on both sides of that, it was ours.
         ensure!(self.process.is_alive(), "the server has exited");
-        let armed = self.breakpoints.arm(&mut self.ebpf, self.process.pid());
+        let armed = self.breakpoints.arm(&mut self.ebpf);
         if !self.process.is_alive() {
-            self.breakpoints.disarm();
+            self.disarm();
             anyhow::bail!("the server has exited");
         }
         armed.map_err(|error| {
@@ -134,36 +136,17 @@ impl Probes {
         })
     }
 
-    /// Measures every command from now on.
-    pub fn open_gate(&mut self) -> Result<()> {
-        self.maps.set_gate(Gate { arming: self.armings, ..Gate::zeroed() })
+    /// Takes the breakpoints out. A command that has begun is not seen to end.
+    pub fn disarm(&mut self) {
+        self.breakpoints.disarm(&mut self.ebpf);
     }
 
-    /// Measures the commands that begin within `length`, not counting `trap_cost` for each of them.
-    pub fn open_window(&mut self, length: Duration, trap_cost: Duration) -> Result<()> {
-        let now = Duration::try_from(clock_gettime(ClockId::Monotonic))?;
-        self.maps.set_gate(Gate {
-            arming: self.armings,
-            trap_ns: trap_cost.as_nanos() as u32,
-            deadline_ns: (now + length).as_nanos() as u64,
-            max_extension_ns: (length * MAX_EXTENSION).as_nanos() as u64,
-        })
+    pub fn is_armed(&self) -> bool {
+        self.breakpoints.is_armed()
     }
 
-    /// Commands that have begun are still measured to their end.
-    pub fn close_gate(&mut self) -> Result<()> {
-        self.maps.set_gate(Gate {
-            arming: self.armings,
-            deadline_ns: Gate::CLOSED,
-            ..Gate::zeroed()
-        })
-    }
-
-    /// Takes the breakpoints out, whatever else fails.
-    pub fn disarm(&mut self) -> Result<()> {
-        let closed = self.close_gate();
-        self.breakpoints.disarm();
-        closed
+    pub fn peer_finder(&self) -> Arc<PeerFinder> {
+        self.peers.clone()
     }
 
     pub fn watch_sockets(&mut self) -> Result<()> {
@@ -183,14 +166,24 @@ impl Probes {
     }
 }
 
+impl Drop for Probes {
+    fn drop(&mut self) {
+        self.disarm();
+    }
+}
+
 /// Creates the maps, and gets the uprobe program past the verifier.
 pub fn load_program(avoid: Avoid) -> Result<Ebpf> {
     // Before 5.11 maps count against this limit. If it cannot be lifted, loading will say so.
     let _ = setrlimit(Resource::Memlock, Rlimit { current: None, maximum: None });
+    let has_task_registers = u8::from(is_at_least(5, 15));
     let load = || -> Result<Ebpf> {
         let ring_bytes = if avoid.large_ring { RING_BYTES / 8 } else { RING_BYTES };
-        let mut ebpf =
-            EbpfLoader::new().btf(None).map_max_entries("RECORDS", ring_bytes).load(OBJECT)?;
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .override_global("HAS_TASK_REGISTERS", &has_task_registers, true)
+            .map_max_entries("RECORDS", ring_bytes)
+            .load(OBJECT)?;
         program::<UProbe>(&mut ebpf, "on_trap")?.load()?;
         Ok(ebpf)
     };
@@ -202,6 +195,12 @@ pub fn load_program(avoid: Avoid) -> Result<Ebpf> {
             error.root_cause()
         )
     })
+}
+
+/// False if the release cannot be read.
+fn is_at_least(major: u8, minor: u8) -> bool {
+    let version = kernel::release().parse::<KernelVersion>();
+    version.is_ok_and(|version| (version.major, version.minor) >= (major, minor))
 }
 
 fn program<'a, P>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut P>

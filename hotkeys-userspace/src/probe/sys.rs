@@ -39,6 +39,22 @@ pub fn attach_program(event: &OwnedFd, program: BorrowedFd<'_>) -> io::Result<()
     }
 }
 
+/// Runs a raw tracepoint's program once, on this thread.
+pub fn run_program(program: BorrowedFd<'_>, argument: u64) -> io::Result<()> {
+    const PROG_TEST_RUN: libc::c_int = 10;
+    // The `test` member of `bpf_attr`, up to its `ctx_in`.
+    let mut attributes = [0_u64; 7];
+    attributes[0] = program.as_raw_fd().unsigned_abs().into();
+    attributes[5] = size_of_val(&argument) as u64;
+    attributes[6] = (&raw const argument).expose_provenance() as u64;
+    let size = size_of_val(&attributes);
+    // SAFETY: the kernel reads `argument`, and writes only within `attributes`.
+    match unsafe { libc::syscall(libc::SYS_bpf, PROG_TEST_RUN, attributes.as_mut_ptr(), size) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
 /// Asks the scheduler to wake the calling thread on time, which shortens every window's overrun. A
 /// short time slice gives it no more CPU than before. Kernels before 6.12 ignore the request.
 pub fn request_punctual_wakeups() -> io::Result<()> {

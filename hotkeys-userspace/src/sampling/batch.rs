@@ -1,128 +1,147 @@
-//! Holds the records of several windows until the server's own count says what they stand for.
-//! Scaling by time would undercount: a saturated server slows down while it is probed.
+//! The samples that wait for the server's timers to say what they stand for.
 
-use crate::drain::record;
+use std::collections::HashMap;
 
-/// With fewer windows than this, one that chanced on a lull would skew the rest.
-const ENOUGH_WINDOWS: usize = 40;
-const MAX_BYTES: usize = 2 << 20;
+use super::{
+    LOOK_PERIOD, SLOW,
+    books::{Evidence, Grant, Guess},
+    large::{Witness, is_large},
+    matching::Probed,
+};
+use crate::drain::{Charge, Cost, Estimate};
 
+/// The server's timer counts whole microseconds, so most fast commands take none by it.
+const LEAST_NS: f64 = 100.0;
+/// A probed command runs on colder caches, so its time is off by about this share.
+const TIME_BIAS: f64 = 0.25;
+
+pub struct Sample {
+    pub command: u16,
+    pub calls: u64,
+    /// What it would have taken unprobed.
+    pub cpu_ns: f64,
+    /// `None` if its cost is part of another's.
+    pub charge: Option<Box<Charge>>,
+    /// Its own cost is known, and has not been charged yet.
+    pub is_due: bool,
+    pub witness: Witness,
+}
+
+impl Sample {
+    /// The chance that no look would have seen it.
+    fn unseen(&self) -> f64 {
+        1.0 - ((self.cpu_ns - SLOW.as_nanos() as f64) / LOOK_PERIOD.as_nanos() as f64)
+            .clamp(0.0, 1.0)
+    }
+
+    /// The calls and the time, of each command like it, that only a sample can tell of.
+    fn part(&self) -> [f64; 2] {
+        let calls =
+            if self.witness == Witness::Hooks { 0.0 } else { self.calls as f64 * self.unseen() };
+        [calls, self.cpu_ns.min(SLOW.as_nanos() as f64) + LEAST_NS]
+    }
+}
+
+/// All that the samples of one command come to.
 #[derive(Default)]
-pub struct Batch {
-    bytes: Vec<u8>,
-    record_ends: Vec<usize>,
-    windows: Vec<Window>,
-    /// Commands pushed since this was last taken.
-    pub sampled: u64,
+pub struct Stratum {
+    pub evidence: Evidence,
+    pub grant: Grant,
+    /// The time granted to samples whose cost is part of a script's.
+    pub inner_ns: f64,
+    clusters: f64,
+    /// The estimated calls of each first key.
+    by_key: HashMap<u64, f64, foldhash::fast::RandomState>,
+    /// Fractions of a call, which go to the next sample.
+    odd_calls: f64,
 }
 
-#[derive(Clone, Copy)]
-struct Window {
-    first_record: usize,
-    /// The inverse of the share of time that it sampled, relative to the other windows.
-    weight: f64,
-    commands: i64,
+pub type Strata = HashMap<u16, Stratum, foldhash::fast::RandomState>;
+
+fn first_key(charge: &Charge) -> u64 {
+    use std::hash::BuildHasher;
+    foldhash::fast::FixedState::default().hash_one(charge.keys.iter().next())
 }
 
-pub enum Item<'a> {
-    WindowBegins,
-    /// A record, and the number of commands that it stands for.
-    Record(&'a [u8], u64),
-}
-
-impl Batch {
-    pub fn begin_window(&mut self, weight: f64) {
-        self.windows.push(Window { first_record: self.record_ends.len(), weight, commands: 0 });
-    }
-
-    pub fn push(&mut self, bytes: &[u8]) {
-        if let (Some(window), Some((record, _))) = (self.windows.last_mut(), record::split(bytes)) {
-            let commands = record::commands_processed(&record);
-            window.commands += commands;
-            self.sampled += commands.max(0).unsigned_abs();
-            self.bytes.extend_from_slice(bytes);
-            self.record_ends.push(self.bytes.len());
-        }
-    }
-
-    pub fn is_ripe(&self) -> bool {
-        self.windows.len() >= ENOUGH_WINDOWS || self.bytes.len() >= MAX_BYTES
-    }
-
-    /// Hands out the records, weighted so that they add up to `processed` commands. Returns false,
-    /// and keeps any records, if they hold no command to stand for those.
-    pub fn settle(&mut self, processed: u64, mut take: impl FnMut(Item<'_>)) -> bool {
-        let seen: f64 = self.windows.iter().map(|w| w.weight * w.commands.max(0) as f64).sum();
-        if seen == 0.0 {
-            self.windows.dedup_by(|later, earlier| {
-                let is_empty = earlier.first_record == later.first_record;
-                if is_empty {
-                    *earlier = *later;
-                }
-                is_empty
-            });
-            return false;
-        }
-        let scale = processed as f64 / seen;
-        let ends = self.windows.iter().skip(1).map(|next| next.first_record);
-        let mut start = 0;
-        for (index, (window, end)) in
-            self.windows.iter().zip(ends.chain([self.record_ends.len()])).enumerate()
-        {
-            if index > 0 {
-                take(Item::WindowBegins);
-            }
-            for &end in &self.record_ends[window.first_record..end] {
-                // Rounding at random keeps weights whole, and their mean right.
-                let weight = window.weight * scale + fastrand::f64();
-                take(Item::Record(&self.bytes[start..end], weight as u64));
-                start = end;
+/// Adds up the evidence of the samples, slice by slice: those of one slice are not independent.
+pub fn weigh(samples: &[Sample], slices: &[Probed], strata: &mut Strata) {
+    let mut sums: HashMap<u16, [f64; 2], foldhash::fast::RandomState> = HashMap::default();
+    for slice in slices.iter().filter(|slice| slice.weight > 0.0) {
+        for sample in &samples[slice.samples.clone()] {
+            let ([calls, time], sum) = (sample.part(), sums.entry(sample.command).or_default());
+            *sum = [sum[0] + calls, sum[1] + time];
+            if let Some(charge) = &sample.charge {
+                let by_key = &mut strata.entry(sample.command).or_default().by_key;
+                *by_key.entry(first_key(charge)).or_default() += calls * slice.weight;
             }
         }
-        // The last window may still be open, or have a slow command running.
-        let last = self.windows.pop();
-        self.windows.clear();
-        self.bytes.clear();
-        self.record_ends.clear();
-        if let Some(last) = last {
-            self.begin_window(last.weight);
+        for (command, [calls, time]) in sums.drain() {
+            let stratum = strata.entry(command).or_default();
+            let add = |guess: &mut Guess, sum: f64| {
+                guess.value += sum * slice.weight;
+                guess.variance += sum * sum * slice.weight * (slice.weight + 1.0);
+            };
+            add(&mut stratum.evidence.sampled_calls, calls);
+            add(&mut stratum.evidence.sampled_ns, time);
+            stratum.clusters += 1.0;
         }
-        true
+    }
+    for Stratum { evidence, .. } in strata.values_mut() {
+        evidence.sampled_ns.variance += (TIME_BIAS * evidence.sampled_ns.value).powi(2);
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use bytemuck::Zeroable;
-    use hotkeys_ebpf::abi::{Record, kind};
-
-    use super::*;
-
-    fn call(client: u64) -> Vec<u8> {
-        bytemuck::bytes_of(&Record { kind: kind::CALL, client, ..Record::zeroed() }).to_vec()
+impl Stratum {
+    /// What the estimates of calls and of time are multiplied by, to come to the grant.
+    fn corrections(&self) -> [f64; 2] {
+        let Evidence { sampled_calls, sampled_ns, .. } = self.evidence;
+        [(self.grant.sampled_calls, sampled_calls), (self.grant.sampled_ns, sampled_ns)]
+            .map(|(granted, guess)| if guess.value > 0.0 { granted / guess.value } else { 1.0 })
     }
 
-    #[test]
-    fn weights_follow_the_windows_and_add_up_to_the_servers_count() {
-        let mut batch = Batch::default();
-        for (client, weight) in [(0, 1.0), (1, 4.0)] {
-            batch.begin_window(weight);
-            (0..10).for_each(|_| batch.push(&call(client)));
-        }
-        let mut totals = [0; 2];
-        assert!(batch.settle(1000, |item| {
-            if let Item::Record(bytes, weight) = item {
-                totals[record::split(bytes).unwrap().0.client as usize] += weight;
+    /// The cost of the commands that `sample` stands for, besides its own. `bytes_left` is as much
+    /// of the wire's bytes as nothing explains yet, which bounds what a large sample may claim.
+    pub fn extrapolate(&mut self, sample: &Sample, weight: f64, bytes_left: &mut f64) -> Cost {
+        let ([calls, time], [for_calls, for_time]) = (sample.part(), self.corrections());
+        let cpu_ns = time * weight * for_time;
+        let Some(Charge { cost, .. }) = sample.charge.as_deref() else {
+            self.inner_ns += cpu_ns;
+            return Cost::default();
+        };
+        self.odd_calls += calls * weight * for_calls;
+        let whole_calls = (self.odd_calls + 1e-6).floor();
+        self.odd_calls -= whole_calls;
+        // A look tells the request's size, but not the reply's.
+        let requests = if sample.calls > 0 { whole_calls } else { weight * for_calls };
+        let mut replies = match sample.witness {
+            Witness::Nobody if calls < sample.calls as f64 => {
+                requests + weight * (1.0 - sample.unseen())
             }
-        }));
-        assert_eq!(totals, [200, 800]);
+            _ => requests,
+        };
+        if is_large(cost) {
+            replies = replies.min(bytes_left.max(0.0) / cost.bytes() as f64);
+        }
+        let times = |bytes: u64, factor: f64| (bytes as f64 * factor) as u64;
+        let extrapolated = Cost {
+            calls: whole_calls as u64,
+            cpu_ns: cpu_ns as u64,
+            bytes_in: times(cost.bytes_in, requests.min(replies)),
+            bytes_out: times(cost.bytes_out, replies),
+            bytes_to_replicas: times(cost.bytes_to_replicas, requests.min(replies)),
+        };
+        *bytes_left -= extrapolated.bytes() as f64;
+        extrapolated
     }
 
-    #[test]
-    fn empty_windows_stand_for_nothing_and_do_not_pile_up() {
-        let mut batch = Batch::default();
-        (0..100).for_each(|_| batch.begin_window(1.0));
-        assert!(!batch.settle(1000, |_| panic!("there is no record")));
-        assert!(!batch.is_ripe());
+    pub fn estimate(&self, charge: &Charge, seen: Cost, slice: &Probed) -> Estimate {
+        // When the command's total is known, only the key's share of it can be off, and the less
+        // so the nearer that is to all. A few clusters that agree prove little.
+        let calls = self.by_key.get(&first_key(charge)).copied().unwrap_or(0.0);
+        let share = calls / self.evidence.sampled_calls.value.max(1.0);
+        let agreement =
+            if self.grant.is_whole { share * self.clusters / (self.clusters + 2.0) } else { 0.0 };
+        let noise = (slice.weight / (slice.weight + 1.0) * (1.0 - agreement)).sqrt() as f32;
+        Estimate { seen, cluster: slice.cluster, noise: [noise; 3] }
     }
 }

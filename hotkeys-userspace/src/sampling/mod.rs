@@ -1,12 +1,44 @@
-//! When the probes are armed, and how what they saw is scaled to the whole stream. Pure arithmetic.
+//! When to arm the probes, and what their samples stand for. Pure: nothing here touches a server.
+//!
+//! While the probes are out, three things are known of the stream, and each has its part:
+//!
+//! - The server's count of commands, every millisecond. [`matching`] lets each such slice of time be
+//!   stood for by the nearest one in which the probes were in and the pace was alike.
+//! - Looks from outside at the running command. [`runs`] charges what a command takes beyond [`SLOW`].
+//! - Large transfers at the sockets, which [`large`] charges.
+//!
+//! [`books`] then holds the estimates for each command to the server's own totals, and what they do
+//! not explain is reported as unsampled. [`Estimator`] puts these together, and [`pacer`] keeps the
+//! probes within their budget.
 
-pub mod batch;
+mod audit;
+mod batch;
+mod books;
+mod estimator;
+mod large;
+mod matching;
+mod observation;
 pub mod pacer;
 mod readings;
+mod runs;
+#[cfg(test)]
+mod simulation;
 pub mod trap;
-pub mod wire;
 
-pub use self::readings::{Readings, Unsampled};
+use std::time::Duration;
+
+pub use self::{
+    audit::Audit,
+    estimator::Estimator,
+    observation::{Look, RunId, Slice, Timer, Timers},
+    readings::{Readings, Unsampled},
+};
+
+/// A look counts only if the same command is still running this much later. Samples therefore stand
+/// for this much of each command's time, and looks for the rest, so that nothing is counted twice.
+pub const SLOW: Duration = Duration::from_micros(30);
+/// The mean time from one look to the next.
+pub const LOOK_PERIOD: Duration = Duration::from_millis(1);
 
 /// Reads a percentage of one core, such as `5` or `2.5%`, as a share.
 pub fn parse_budget(percent: &str) -> Result<f64, String> {

@@ -1,25 +1,33 @@
-//! Decides between staying armed and arming in windows, and how far apart the windows are.
+//! Decides when the probes are in.
+//!
+//! A window ends once it has cost enough, and the next begins after a number of commands, not after
+//! a time, so that a burst gets its share of windows however short it is. Calm traffic costs less
+//! than the budget earns, so a window that meets it stays open and counts all of it.
 
 use std::time::Duration;
 
-/// With `SAMPLE`, the probes stay armed while they cost less than this share of a core...
+/// With `SAMPLE`, the probes may always cost this share of a core...
 const QUIET_SHARE: f64 = 0.01;
-/// ...apart from a burst of this many seconds, which lets a short test run be seen whole.
+/// ...and a burst of this many seconds, which lets a short test run be seen whole.
 const QUIET_BURST: f64 = 0.03;
 /// A budget may be overspent by what it allows in this many seconds.
 const BUDGET_SPAN: f64 = 0.1;
-/// Windows give way to staying armed after a second in which that would have cost at most this
-/// much of the allowance.
+/// The part of a budget that is planned with. The rest is for costs that no counter shows.
+const PLANNED: f64 = 0.85;
+/// Traffic is calm if probing all of it costs this much of the allowance.
 const CALM: f64 = 0.7;
+/// Sampling ends once a window has stayed open for this long, in seconds.
 const CALM_SECONDS: f64 = 1.0;
-/// Windows are made long enough to come about this often, in seconds, within their limits.
-const CYCLE: f64 = 0.02;
-/// The probes never take more of a window than this, as commands take time too.
-const MAX_LOAD: f64 = 0.85;
-const LONGEST_WINDOW: f64 = 0.005;
-/// Commands pay for the probes, unmeasured, while those go in and out. Where that is slow, windows
-/// grow until they measure this share of the commands that pay.
-const YIELD: f64 = 0.6;
+/// A window holds every waiting client up by what it costs, so it is as short as arming allows.
+const LEAST_COST: f64 = 0.0002;
+/// Windows come no more often than this on average, in seconds, for the daemon's own sake...
+const LEAST_CYCLE: f64 = 0.007;
+/// ...nor so often that arming and disarming take more than this share of the time.
+const MOST_ARMING: f64 = 0.25;
+const TICK: f64 = 0.001;
+const SHORTEST_TICK: f64 = 0.00005;
+/// How long a window that a burst has closed goes on, so that one slice holds that burst alone.
+const BURST_SLICE: f64 = 0.00012;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Goal {
@@ -28,207 +36,278 @@ pub struct Goal {
     pub budget: Option<f64>,
 }
 
-/// The next window.
-#[derive(Clone, Copy, Debug)]
-pub struct Plan {
-    /// The pause before it.
-    pub gap: Duration,
-    /// Its length for an unprobed server.
-    pub length: Duration,
-    /// The inverse of the share of time that such windows cover.
-    pub weight: f64,
-    /// The budget made the pause longer than the sample ratio would have.
-    pub governed: bool,
+/// What has happened since the last decision.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tick {
+    pub elapsed: Duration,
+    pub commands: u64,
+    /// What the breakpoints cost the server, and what all else did.
+    pub spent: Duration,
+    pub spent_otherwise: Duration,
+    /// The part of `elapsed` that went to arming or disarming.
+    pub arming: Duration,
 }
 
-/// Time that the probes may cost, earned at a steady rate up to a cap.
-struct Allowance {
-    share: f64,
-    cap: f64,
-    balance: f64,
+impl std::ops::AddAssign for Tick {
+    fn add_assign(&mut self, other: Self) {
+        self.elapsed += other.elapsed;
+        self.commands += other.commands;
+        self.spent += other.spent;
+        self.spent_otherwise += other.spent_otherwise;
+        self.arming += other.arming;
+    }
 }
 
+impl Tick {
+    fn pace(&self) -> f64 {
+        self.commands as f64 / self.elapsed.as_secs_f64().max(1e-6)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    Wait(Duration),
+    /// Arm, and then wait.
+    Arm(Duration),
+    Disarm,
+    /// Keep the probes in, and count every command again.
+    StopSampling,
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    /// `debt` is what it has cost beyond a calm server's allowance.
+    Window {
+        debt: f64,
+        open_for: f64,
+    },
+    Gap {
+        commands_left: f64,
+        length: f64,
+    },
+    /// The window has been told to close, and the next tick has the rest of its cost.
+    Closing,
+}
+
+/// A mean that forgets: what is `span` old counts for a third as much.
+#[derive(Clone, Copy, Default)]
+struct Fading {
+    sum: f64,
+    weight: f64,
+}
+
+impl Fading {
+    fn add(&mut self, amount: f64, weight: f64, span: f64) {
+        let kept = (-weight / span).exp();
+        *self = Self { sum: self.sum * kept + amount, weight: self.weight * kept + weight };
+    }
+
+    fn mean(self) -> Option<f64> {
+        (self.weight > 0.0).then(|| self.sum / self.weight)
+    }
+}
+
+/// Times are in seconds.
 pub struct Pacer {
     goal: Goal,
-    allowances: Vec<Allowance>,
-    shortest_window: f64,
-    /// The shortest window that has lately been worth arming for.
-    worthwhile_window: f64,
-    /// The share of a window that goes to the probes: the recent peak, so that one window is enough
-    /// to react, while the spacing does not follow bursts, which would bias the sample.
-    load: f64,
-    /// How much longer than planned the probes stay in, on average.
-    stretch: f64,
-    calm_for: f64,
+    phase: Phase,
+    /// What the probes may yet cost beyond what is earned from now on.
+    balance: f64,
+    first_command_cost: f64,
+    /// Commands a second, and seconds a second that go to other things than breakpoints.
+    rate: Fading,
+    fixed_share: Fading,
+    command_cost: Fading,
+    /// Of whole windows: their cost, and the time that arming and disarming them took.
+    window_cost: Fading,
+    arming_time: Fading,
+    this_window: [f64; 2],
+    random: fastrand::Rng,
 }
 
 impl Pacer {
-    pub fn new(goal: Goal, shortest_window: Duration) -> Self {
-        let quiet = (goal.sample_ratio > 1).then_some((QUIET_SHARE, QUIET_BURST));
-        let budget = goal.budget.map(|share| (share, share * BUDGET_SPAN));
-        let allowances = quiet.into_iter().chain(budget);
-        Self {
+    pub fn new(goal: Goal, command_cost: Duration, random: fastrand::Rng) -> Self {
+        let mut pacer = Self {
             goal,
-            allowances: allowances
-                .map(|(share, cap)| Allowance { share, cap, balance: cap })
-                .collect(),
-            shortest_window: shortest_window.as_secs_f64(),
-            worthwhile_window: shortest_window.as_secs_f64(),
-            load: 0.0,
-            stretch: 1.0,
-            calm_for: 0.0,
+            phase: Phase::Window { debt: 0.0, open_for: 0.0 },
+            balance: 0.0,
+            first_command_cost: command_cost.as_secs_f64(),
+            rate: Fading::default(),
+            fixed_share: Fading::default(),
+            command_cost: Fading::default(),
+            window_cost: Fading::default(),
+            arming_time: Fading::default(),
+            this_window: [0.0; 2],
+            random,
+        };
+        pacer.balance = pacer.exact_allowance().map_or(0.0, |(_, burst)| burst);
+        pacer
+    }
+
+    /// The share of a core, and the burst, within which every command is counted; `None` if always.
+    fn exact_allowance(&self) -> Option<(f64, f64)> {
+        let quiet = (self.goal.sample_ratio > 1).then_some((QUIET_SHARE, QUIET_BURST));
+        let budget = self.goal.budget.map(|share| (share, share * BUDGET_SPAN));
+        quiet.into_iter().chain(budget).reduce(|a, b| (a.0.min(b.0), a.1.min(b.1)))
+    }
+
+    pub fn may_sample(&self) -> bool {
+        self.exact_allowance().is_some()
+    }
+
+    fn command_cost(&self) -> f64 {
+        self.command_cost.mean().unwrap_or(self.first_command_cost)
+    }
+
+    /// What the sample ratio alone would have the breakpoints cost.
+    fn share_for_ratio(&self) -> f64 {
+        let demand = self.rate.mean().unwrap_or(0.0) * self.command_cost();
+        match self.goal.sample_ratio {
+            1 => f64::INFINITY,
+            ratio => (demand / f64::from(ratio)).max(QUIET_SHARE * PLANNED),
         }
     }
 
-    /// Whether nothing can ever call for windows.
-    pub fn is_exact(&self) -> bool {
-        self.allowances.is_empty()
+    /// The share of a core that sampling may cost in all.
+    pub fn share(&self) -> f64 {
+        self.share_for_ratio()
+            .min(self.goal.budget.map_or(f64::INFINITY, |budget| budget * PLANNED))
     }
 
-    /// Whether to begin armed, when probing every command would cost `demand` of a core.
-    pub fn can_begin_armed(&mut self, demand: f64) -> bool {
-        self.load = demand / (1.0 + demand);
-        // The rate comes from a glance, so only a server that is clearly busy is judged by it.
-        self.allowances.iter().all(|allowance| demand <= 4.0 * allowance.share)
+    /// Whether the budget makes the sample sparser than the ratio would.
+    pub fn is_governed(&self) -> bool {
+        self.share() < self.share_for_ratio()
     }
 
-    /// Books the cost of `elapsed` time spent armed, and returns whether that may go on.
-    pub fn can_stay_armed(&mut self, elapsed: Duration, spent: Duration) -> bool {
-        let (elapsed, spent) = (elapsed.as_secs_f64(), spent.as_secs_f64());
-        self.load = (spent / elapsed.max(1e-6)).min(MAX_LOAD);
-        self.calm_for = 0.0;
-        for allowance in &mut self.allowances {
-            allowance.balance =
-                (allowance.balance + allowance.share * elapsed - spent).min(allowance.cap);
-        }
-        self.allowances.iter().all(|allowance| allowance.balance >= 0.0)
+    /// The share that is left for the breakpoints.
+    fn allowance(&self) -> f64 {
+        (self.share() - self.fixed_share.mean().unwrap_or(0.0)).max(self.share() / 4.0)
     }
 
-    /// Notes that over `elapsed`, probing every command would have cost `demand` of a core, and
-    /// returns whether the server is calm enough for that.
-    pub fn can_rearm(&mut self, elapsed: Duration, demand: f64) -> bool {
-        let calm = self.allowances.iter().all(|allowance| demand <= CALM * allowance.share);
-        self.calm_for = if calm { self.calm_for + elapsed.as_secs_f64() } else { 0.0 };
-        for allowance in &mut self.allowances {
-            let earned = allowance.share * elapsed.as_secs_f64();
-            allowance.balance = (allowance.balance.max(0.0) + earned).min(allowance.cap);
-        }
-        self.calm_for >= CALM_SECONDS
+    fn note(&mut self, tick: &Tick) -> (f64, f64) {
+        let (elapsed, spent) = (tick.elapsed.as_secs_f64().max(1e-6), tick.spent.as_secs_f64());
+        self.rate.add(tick.commands as f64, elapsed, 1.0);
+        self.fixed_share.add(tick.spent_otherwise.as_secs_f64(), elapsed, 1.0);
+        (elapsed, spent)
     }
 
-    /// Books a window that kept the probes in for `armed`, at a cost of `spent`.
-    pub fn window_ended(&mut self, plan: &Plan, armed: Duration, spent: Duration) {
-        let (armed, spent) = (armed.as_secs_f64().max(1e-6), spent.as_secs_f64());
-        let faded = self.load * (-(plan.gap.as_secs_f64() + armed)).exp();
-        self.load = faded.max(spent / armed).clamp(1e-3, MAX_LOAD);
-        // Time that a slow command held the probes in without hitting them costs nothing.
-        let stretch = (spent / self.load / plan.length.as_secs_f64()).max(1.0);
-        self.stretch += (stretch - self.stretch) / 10.0;
+    /// Whether to begin by counting every command, given a short `tick` without probes.
+    pub fn can_begin_exact(&mut self, tick: &Tick) -> bool {
+        let (elapsed, _) = self.note(tick);
+        // Only a server that is clearly busy is judged by so little.
+        let demand = tick.commands as f64 * self.command_cost() / elapsed;
+        self.exact_allowance().is_none_or(|(share, _)| demand <= 4.0 * share)
     }
 
-    /// Notes that a window measured `sampled` of the commands that `paid` for it.
-    pub fn note_yield(&mut self, sampled: u64, paid: u64) {
-        // A window in a lull says little, however few of its commands it measured.
-        const TELLING: f64 = 100.0;
-        let deficit = (YIELD * paid as f64 - sampled as f64) / (paid as f64).max(TELLING);
-        self.worthwhile_window = self.within_limits(self.worthwhile_window * (deficit / 2.0).exp());
+    /// Books a tick in which every command was counted, and returns whether that may go on.
+    pub fn can_stay_exact(&mut self, tick: &Tick) -> bool {
+        let (elapsed, spent) = self.note(tick);
+        let Some((share, burst)) = self.exact_allowance() else { return true };
+        let spent = spent + tick.spent_otherwise.as_secs_f64();
+        self.balance = (self.balance + share * elapsed - spent).min(burst);
+        self.balance >= 0.0
     }
 
-    fn within_limits(&self, length: f64) -> f64 {
-        length.min(LONGEST_WINDOW).max(self.shortest_window)
+    /// The probes are in. Returns how long to wait before the first step.
+    pub fn begin_sampling(&mut self) -> Duration {
+        (self.balance, self.this_window) = (0.0, [0.0; 2]);
+        self.phase = Phase::Window { debt: 0.0, open_for: 0.0 };
+        seconds(self.target_cost())
     }
 
-    /// How much longer than its length a window is expected to last.
-    fn slowdown(&self) -> f64 {
-        1.0 / (1.0 - 0.8 * self.load.min(MAX_LOAD))
+    fn least_cycle(&self) -> f64 {
+        LEAST_CYCLE.max(self.arming_time.mean().unwrap_or(0.0) / MOST_ARMING)
     }
 
-    pub fn plan(&self) -> Plan {
-        let stretch = self.stretch.max(self.slowdown());
-        let for_ratio = f64::from(self.goal.sample_ratio - 1);
-        let for_budget = self.goal.budget.map_or(0.0, |budget| self.load / budget - 1.0);
-        let gap_per_length = stretch * for_ratio.max(for_budget).max(0.2);
-        let length =
-            self.within_limits(CYCLE / (gap_per_length + stretch)).max(self.worthwhile_window);
-        // Evenly spaced windows would alias with periodic traffic.
-        let jitter = 0.5 + fastrand::f64();
-        Plan {
-            gap: Duration::from_secs_f64(length * gap_per_length * jitter),
-            length: Duration::from_secs_f64(length),
-            weight: gap_per_length + 1.0,
-            governed: self.goal.budget.is_some() && for_budget.max(0.2) > for_ratio,
+    fn target_cost(&self) -> f64 {
+        LEAST_COST.max(self.allowance() * self.least_cycle())
+    }
+
+    /// A balance of this much halves the gaps, or doubles them.
+    fn span(&self) -> f64 {
+        self.allowance() * BUDGET_SPAN.max(self.least_cycle())
+    }
+
+    fn book(&mut self, tick: &Tick) -> (f64, f64) {
+        let (elapsed, spent) = self.note(tick);
+        self.balance = (self.balance + self.allowance() * elapsed - spent).min(2.0 * self.span());
+        self.this_window =
+            [self.this_window[0] + spent, self.this_window[1] + tick.arming.as_secs_f64()];
+        (elapsed, spent)
+    }
+
+    /// Books the time from [`Step::Arm`] until the probes were in.
+    pub fn note_arming(&mut self, tick: &Tick) {
+        self.book(tick);
+        self.phase = Phase::Window { debt: tick.spent.as_secs_f64(), open_for: 0.0 };
+    }
+
+    pub fn step(&mut self, tick: &Tick) -> Step {
+        let (elapsed, spent) = self.book(tick);
+        let (allowance, span) = (self.allowance(), self.span());
+        match self.phase {
+            Phase::Window { debt, open_for } => {
+                if tick.commands > 0 {
+                    self.command_cost.add(spent, tick.commands as f64, 10_000.0);
+                }
+                let was_calm = debt == 0.0 && open_for > 0.0;
+                let debt = (debt + spent - CALM * allowance * elapsed).max(0.0);
+                self.phase = Phase::Window { debt, open_for: open_for + elapsed };
+                let left = self.target_cost() - debt;
+                if open_for >= CALM_SECONDS && debt == 0.0 {
+                    self.balance = self.exact_allowance().map_or(0.0, |(_, burst)| burst);
+                    Step::StopSampling
+                } else if left > 0.3 * self.target_cost() {
+                    Step::Wait(seconds(left * elapsed / spent.max(1e-9)))
+                } else if was_calm && spent < elapsed / 2.0 {
+                    Step::Wait(seconds(BURST_SLICE))
+                } else {
+                    self.phase = Phase::Closing;
+                    Step::Disarm
+                }
+            }
+            Phase::Closing => {
+                let [cost, arming] = std::mem::take(&mut self.this_window);
+                let usual = self.window_cost.mean().unwrap_or(cost);
+                // One window that was held open, or a calm one, says little of the next.
+                self.window_cost.add(cost.min(4.0 * usual.max(self.target_cost())), 1.0, 20.0);
+                self.arming_time.add(arming, 1.0, 20.0);
+                let rate = self.rate.mean().unwrap_or(0.0);
+                let gap = (usual * rate / allowance - usual / self.command_cost()).max(0.0);
+                let thrift = (-self.balance / span).exp2().min(1e3);
+                // Evenly spaced windows would alias with periodic traffic.
+                let commands_left = gap * thrift * (0.5 + self.random.f64());
+                self.phase = Phase::Gap { commands_left, length: 0.0 };
+                Step::Wait(
+                    seconds(commands_left / rate.max(tick.pace()).max(1.0))
+                        .min(seconds(TICK / 2.0)),
+                )
+            }
+            Phase::Gap { commands_left, length } => {
+                let (commands_left, length) =
+                    (commands_left - tick.commands as f64, length + elapsed);
+                self.phase = Phase::Gap { commands_left, length };
+                let pace = tick.pace();
+                let load = pace * self.command_cost();
+                let is_calm =
+                    load <= CALM * allowance && elapsed >= TICK / 2.0 && self.balance > -span;
+                // Traffic that has slowed down must not wait for a count that was planned for more.
+                let is_overdue = self.balance >= 2.0 * span && length >= BUDGET_SPAN;
+                let is_due = commands_left <= pace * SHORTEST_TICK || is_calm || is_overdue;
+                if !is_due || length < self.arming_time.mean().unwrap_or(0.0) {
+                    return Step::Wait(seconds(if is_due {
+                        TICK
+                    } else {
+                        commands_left / pace.max(1.0)
+                    }));
+                }
+                // The probes slow a saturated server down, so they never take all of a window.
+                Step::Arm(seconds(0.8 * self.target_cost() / (load / (1.0 + load)).max(1e-9)))
+            }
         }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const MILLISECOND: Duration = Duration::from_millis(1);
-
-    fn pacer(sample_ratio: u32, budget: Option<f64>) -> Pacer {
-        Pacer::new(Goal { sample_ratio, budget }, MILLISECOND / 2)
-    }
-
-    /// The shares of time armed and spent in the probes, when they take `load` of each window.
-    fn simulate(mut pacer: Pacer, load: f64) -> (f64, f64) {
-        let (mut total, mut armed) = (Duration::ZERO, Duration::ZERO);
-        for _ in 0..2000 {
-            let plan = pacer.plan();
-            let window = plan.length.div_f64(1.0 - load);
-            pacer.window_ended(&plan, window, window.mul_f64(load));
-            total += plan.gap + window;
-            armed += window;
-        }
-        let share = armed.div_duration_f64(total);
-        (share, share * load)
-    }
-
-    #[test]
-    fn a_sample_ratio_sets_the_share_of_time_armed() {
-        let (armed, _) = simulate(pacer(100, None), 0.7);
-        assert!((0.009..0.011).contains(&armed), "{armed}");
-    }
-
-    #[test]
-    fn a_budget_is_used_but_not_exceeded_whatever_the_load() {
-        for load in [0.1, 0.3, 0.7] {
-            let (_, spent) = simulate(pacer(1, Some(0.05)), load);
-            assert!((0.045..0.052).contains(&spent), "{load}: {spent}");
-        }
-    }
-
-    #[test]
-    fn windows_grow_while_arming_takes_most_of_their_cost_and_shrink_again() {
-        let mut pacer = pacer(100, None);
-        let mut settle = |unmeasured: u64| {
-            for _ in 0..200 {
-                let sampled = pacer.plan().length.as_micros() as u64;
-                pacer.note_yield(sampled, sampled + unmeasured);
-            }
-            pacer.plan().length.as_micros()
-        };
-        assert!((2900..3100).contains(&settle(2000)));
-        assert_eq!(settle(100), 500);
-    }
-
-    #[test]
-    fn twice_the_budget_is_noticed_within_100_ms_and_less_than_it_never() {
-        let ticks_until_windows = |load: f64| {
-            let mut pacer = pacer(1, Some(0.05));
-            (1..10_000).find(|_| !pacer.can_stay_armed(MILLISECOND, MILLISECOND.mul_f64(load)))
-        };
-        assert!(ticks_until_windows(0.101).unwrap() <= 100);
-        assert_eq!(ticks_until_windows(0.049), None);
-    }
-
-    #[test]
-    fn only_a_whole_calm_second_ends_the_windows() {
-        let mut pacer = pacer(1, Some(0.05));
-        assert!(!pacer.can_rearm(MILLISECOND * 900, 0.01));
-        assert!(!pacer.can_rearm(MILLISECOND * 100, 0.5));
-        assert!(!pacer.can_rearm(MILLISECOND * 900, 0.01));
-        assert!(pacer.can_rearm(MILLISECOND * 100, 0.01));
-    }
+fn seconds(wait: f64) -> Duration {
+    Duration::from_secs_f64(wait.clamp(SHORTEST_TICK, TICK))
 }

@@ -12,6 +12,9 @@ pub struct Statistics {
     pub expiry_ms: u64,
     pub bytes_in: u64,
     pub bytes_out: u64,
+    pub error_replies: u64,
+    /// No total: whether any client is subscribed to anything now.
+    pub has_subscribers: bool,
 }
 
 impl Statistics {
@@ -25,6 +28,10 @@ impl Statistics {
             expiry_ms: total("expire_cycle_cpu_milliseconds"),
             bytes_in: total("total_net_input_bytes"),
             bytes_out: total("total_net_output_bytes"),
+            error_replies: total("total_error_replies"),
+            has_subscribers: ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"]
+                .map(total)
+                != [0; 3],
         }
     }
 
@@ -36,6 +43,8 @@ impl Statistics {
             expiry_ms: with(self.expiry_ms, other.expiry_ms),
             bytes_in: with(self.bytes_in, other.bytes_in),
             bytes_out: with(self.bytes_out, other.bytes_out),
+            error_replies: with(self.error_replies, other.error_replies),
+            has_subscribers: self.has_subscribers || other.has_subscribers,
         }
     }
 

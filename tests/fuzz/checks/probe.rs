@@ -3,14 +3,18 @@
 use std::sync::Arc;
 
 use hotkeys::{
-    drain::ledger::{Context, Ledger},
+    drain::{
+        Event,
+        ledger::{Context, Ledger},
+        transfer::Transfers,
+    },
     rank::{
         Metric,
         tally::{Scope, Tally},
     },
     server::commands::CommandTable,
 };
-use hotkeys_ebpf::abi::{Record, flag};
+use hotkeys_ebpf::abi::{Record, Transfer, flag};
 
 /// The probe's records, which hold whatever the server's memory did: every byte that is charged
 /// ends up with a key or as unattributed.
@@ -39,16 +43,25 @@ pub fn records(mut input: &[u8]) {
         let mut record: Record = bytemuck::pod_read_unaligned(header);
         if tamed % 8 != 0 {
             (record.kind, record.command, record.sequence) =
-                (record.kind % 7, record.command % 2, record.sequence % 2);
-            (record.key_count, record.weight, record.client) =
-                (record.key_count % 4, record.weight % 3, record.client % 2);
+                (record.kind % 11, record.command % 2, record.sequence % 2);
+            (record.key_count, record.client) = (record.key_count % 4, record.client % 2);
             (record.request_bytes, record.reply_bytes) =
                 (record.request_bytes % 100, record.reply_bytes % 8);
             (record.stream_before, record.stream_after) =
                 (record.stream_before % 200, record.stream_after % 200);
         }
         let bytes = [bytemuck::bytes_of(&record), names].concat();
-        ledger.read(&bytes, &mut context, &mut |charge| tally.post(charge));
+        ledger.read(&bytes, &mut context, &mut |event| {
+            if let Event::Charge(charge) = event {
+                tally.post(charge);
+            }
+        });
+        Transfers::default().read(
+            input.get(..size_of::<Transfer>()).unwrap_or(input),
+            &table,
+            1,
+            |_, _| {},
+        );
         input = later;
     }
     tally.rank_queued();

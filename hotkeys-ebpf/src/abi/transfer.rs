@@ -1,0 +1,37 @@
+//! What the socket hooks report of a large exchange, whether or not the breakpoints are in.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::Peer;
+
+/// A request and its reply are large from this many bytes on.
+pub const LARGE_TRANSFER: u64 = 32 << 10;
+/// Sockets whose exchanges are followed at once. A descriptor's place is its remainder by this.
+pub const TRANSFER_PLACES: u32 = 2048;
+
+/// The reads from one socket, and the writes to it before the next read.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Transfer {
+    /// All that a `TRANSFER_GROWTH` holds.
+    pub progress: Progress,
+    pub peer: Peer,
+    /// Bytes of `request` that are filled in.
+    pub request_len: u32,
+    /// How the reply and the request begin.
+    pub reply: [u8; 16],
+    pub request: [u8; 416],
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Progress {
+    /// One of [`kind`](super::kind).
+    pub kind: u16,
+    pub reserved: u16,
+    pub descriptor: u32,
+    /// When it became large, on the monotonic clock; 0 until then.
+    pub noticed_ns: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+}

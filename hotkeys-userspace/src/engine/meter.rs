@@ -1,0 +1,206 @@
+//! Reads what is not a charge: the counters of the probe and of the server, and the CPU clock.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use hotkeys_ebpf::abi::Counters;
+
+use super::observed::Observed;
+use crate::{
+    drain::Cost,
+    sampling::{Readings, pacer::Tick, trap::TrapCost},
+    server::statistics::{Statistics, growth},
+};
+
+/// What the server pays for having its code patched and restored: TLB flushes and cold caches.
+const PATCHING_COST: Duration = Duration::from_micros(30);
+/// A socket hook costs about this part of what a probed command does.
+const HOOKS_PER_TRAP: u32 = 32;
+/// The hooks leave while they cost more than this part of a sampled server's budget, and are tried
+/// again after a while.
+const HOOK_SHARE: f64 = 0.4;
+const HOOK_ABSENCE: Duration = Duration::from_secs(5);
+/// What a tick of the CPU clock costs in a virtual machine, and the part of the budget that it gets.
+const CLOCK_TICK_COST: Duration = Duration::from_micros(30);
+const CLOCK_SHARE: f64 = 0.08;
+const CLOCK_HERTZ: (f64, f64) = (30.0, 100.0);
+
+pub struct Meter {
+    pub trap_cost: TrapCost,
+    counters: Counters,
+    processed: u64,
+    last_tick: Instant,
+    /// Costs that no counter of the probe shows, since the last tick.
+    patching: Duration,
+    server_cpu: Duration,
+    clock_hertz: u32,
+    hooks_left: Option<Instant>,
+    /// Since the hooks were last judged: when that was, and what they have cost.
+    hook_span: (Instant, Duration),
+    /// Yet to be handed over.
+    readings: Readings,
+    traffic: Traffic,
+}
+
+/// What the socket hooks have counted.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub calls: u64,
+}
+
+impl Meter {
+    pub fn start(server: &mut Observed) -> Result<Self> {
+        server.attachment.probes.watch_sockets()?;
+        Ok(Self {
+            trap_cost: TrapCost::new(server.attachment.calibration.call_cost),
+            counters: server.attachment.probes.counters()?,
+            processed: server.processed_commands().unwrap_or(0),
+            last_tick: Instant::now(),
+            patching: Duration::ZERO,
+            server_cpu: main_thread_cpu(server).unwrap_or_default(),
+            clock_hertz: 0,
+            hooks_left: None,
+            hook_span: (Instant::now(), Duration::ZERO),
+            readings: Readings::default(),
+            traffic: Traffic::default(),
+        })
+    }
+
+    /// The server's count of commands at the last tick.
+    pub fn processed(&self) -> u64 {
+        self.processed
+    }
+
+    pub fn note_window(&mut self) {
+        self.patching += PATCHING_COST;
+    }
+
+    pub fn note_governed(&mut self) {
+        self.readings.governed = true;
+    }
+
+    pub fn tick(&mut self, server: &Observed) -> Result<Tick> {
+        let processed = server.processed_commands().unwrap_or(self.processed);
+        let elapsed = std::mem::replace(&mut self.last_tick, Instant::now());
+        let elapsed = self.last_tick - elapsed;
+        let now = server.attachment.probes.counters()?;
+        let before = std::mem::replace(&mut self.counters, now);
+
+        let trap_cost = self.trap_cost.for_budget();
+        // A command that meets the exit probe alone pays for one trap of two.
+        let traps =
+            (now.traps - before.traps) as f64 + (now.stray_exits - before.stray_exits) as f64 / 2.0;
+        let spent = trap_cost.mul_f64(traps)
+            + Duration::from_nanos(now.wide_ns - before.wide_ns)
+            + std::mem::take(&mut self.patching);
+        let calls = now.wire_calls.saturating_sub(before.wire_calls);
+        let hooks = (trap_cost / HOOKS_PER_TRAP).mul_f64(calls as f64);
+        let commands = growth(processed, std::mem::replace(&mut self.processed, processed));
+        // The clock ticks only while the server runs.
+        let clock = CLOCK_TICK_COST.mul_f64(elapsed.as_secs_f64() * f64::from(self.clock_hertz));
+        let spent_otherwise = hooks + if calls + commands > 0 { clock } else { Duration::ZERO };
+
+        let lost = Cost {
+            calls: now.lost_commands - before.lost_commands,
+            cpu_ns: now.lost_cpu_ns - before.lost_cpu_ns,
+            bytes_in: now.lost_bytes - before.lost_bytes,
+            ..Cost::default()
+        };
+        if lost.calls > 0 && before.lost_commands == 0 {
+            log::warn!("the probe could not report some commands; INFO counts them as lost");
+        }
+        let (bytes_in, bytes_out) = (now.wire_in - before.wire_in, now.wire_out - before.wire_out);
+        let (readings, traffic) = (&mut self.readings, &mut self.traffic);
+        (readings.wire_in, readings.wire_out) =
+            (readings.wire_in + bytes_in, readings.wire_out + bytes_out);
+        readings.lost += lost;
+        readings.probe_time += spent + spent_otherwise;
+        (traffic.bytes_in, traffic.bytes_out) =
+            (traffic.bytes_in + bytes_in, traffic.bytes_out + bytes_out);
+        traffic.calls += calls;
+        self.hook_span.1 += hooks;
+        Ok(Tick { elapsed, commands, spent, spent_otherwise, arming: Duration::ZERO })
+    }
+
+    /// All since the last call, up to the last tick.
+    pub fn take_readings(&mut self, server: &mut Observed) -> Readings {
+        let mut readings = std::mem::take(&mut self.readings);
+        if let Some(now) = main_thread_cpu(server) {
+            readings.server_cpu = now.saturating_sub(std::mem::replace(&mut self.server_cpu, now));
+        }
+        if let Some(clock) = server.clock.as_mut().filter(|_| self.clock_hertz > 0) {
+            readings.profile = clock.take();
+        }
+        readings
+    }
+
+    /// All since the last call; `None` while the hooks are away.
+    pub fn take_traffic(&mut self) -> Option<Traffic> {
+        Some(std::mem::take(&mut self.traffic)).filter(|_| self.has_hooks())
+    }
+
+    pub fn has_hooks(&self) -> bool {
+        self.hooks_left.is_none()
+    }
+
+    /// While the hooks are away, the server's own count of bytes takes their place.
+    pub fn note_statistics(&mut self, grown: &Statistics, over: Duration) {
+        if let Some(since) = self.hooks_left {
+            let part = since.elapsed().div_duration_f64(over).min(1.0);
+            self.readings.wire_in += (grown.bytes_in as f64 * part) as u64;
+            self.readings.wire_out += (grown.bytes_out as f64 * part) as u64;
+        }
+    }
+
+    /// Keeps the hooks within their part of `share`, if there is one. Returns whether they came or went.
+    pub fn fit_hooks(&mut self, share: Option<f64>, server: &mut Observed) -> Result<bool> {
+        let (since, cost) =
+            std::mem::replace(&mut self.hook_span, (Instant::now(), Duration::ZERO));
+        let probes = &mut server.attachment.probes;
+        match (self.hooks_left, share) {
+            (None, Some(share)) if cost.div_duration_f64(since.elapsed()) > HOOK_SHARE * share => {
+                probes.unwatch_sockets();
+                self.hooks_left = Some(Instant::now());
+            }
+            (Some(left), _) if share.is_none() || left.elapsed() >= HOOK_ABSENCE => {
+                probes.watch_sockets()?;
+                self.hooks_left = None;
+            }
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    /// Runs the clock as fast as `budget` allows, or stops it.
+    pub fn set_clock(&mut self, is_wanted: bool, budget: Option<f64>, server: &mut Observed) {
+        let affordable = budget.unwrap_or(1.0) * CLOCK_SHARE / CLOCK_TICK_COST.as_secs_f64();
+        let hertz =
+            if is_wanted { affordable.clamp(CLOCK_HERTZ.0, CLOCK_HERTZ.1) as u32 } else { 0 };
+        let Some(clock) = server.clock.as_mut().filter(|_| hertz != self.clock_hertz) else {
+            return;
+        };
+        clock.stop();
+        self.clock_hertz = 0;
+        match (hertz > 0).then(|| clock.start(hertz)) {
+            Some(Ok(())) => self.clock_hertz = hertz,
+            Some(Err(error)) => {
+                log::warn!("activities cannot be told apart: {error:#}");
+                server.clock = None;
+            }
+            None => {}
+        }
+    }
+}
+
+fn main_thread_cpu(server: &Observed) -> Option<Duration> {
+    let thread = server.attachment.process.proc().task_main_thread().ok()?;
+    let exact = thread.schedstat().map(|stat| Duration::from_nanos(stat.sum_exec_runtime));
+    let in_ticks = |_| {
+        thread.stat().map(|stat| {
+            Duration::from_millis((stat.utime + stat.stime) * 1000 / procfs::ticks_per_second())
+        })
+    };
+    exact.or_else(in_ticks).ok()
+}

@@ -1,0 +1,42 @@
+//! Keeps a thread that wakes often off the core that the server runs on, which it would preempt.
+
+use std::time::{Duration, Instant};
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::server::process::Process;
+
+const PERIOD: Duration = Duration::from_millis(100);
+
+/// For the thread that calls its methods.
+#[derive(Default)]
+pub struct Placement {
+    /// The cores that the thread was given.
+    allowed: Option<CpuSet>,
+    last_check: Option<(Instant, usize)>,
+    shares_a_core: bool,
+}
+
+impl Placement {
+    pub fn keep_clear_of(&mut self, server: &Process) {
+        if self.last_check.is_some_and(|(when, _)| when.elapsed() < PERIOD) {
+            return;
+        }
+        let stat = server.proc().task_main_thread().and_then(|task| task.stat());
+        let core = stat.ok().and_then(|stat| usize::try_from(stat.processor?).ok());
+        let core = core.unwrap_or(0).min(CpuSet::MAX_CPU - 1);
+        if self.last_check.replace((Instant::now(), core)).is_some_and(|(_, last)| last == core) {
+            return;
+        }
+        self.allowed = self.allowed.or_else(|| sched_getaffinity(None).ok());
+        if let Some(mut others) = self.allowed {
+            others.unset(core);
+            self.shares_a_core = others.count() == 0 || sched_setaffinity(None, &others).is_err();
+        }
+    }
+
+    /// Whether the server cannot run while this thread does.
+    pub fn shares_a_core(&self) -> bool {
+        self.shares_a_core
+    }
+}

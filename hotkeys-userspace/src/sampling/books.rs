@@ -1,0 +1,190 @@
+//! Holds the estimates for each command to the server's own count of its calls and its time.
+//!
+//! Estimates are cut to those totals, and raised towards them only as far as their own noise allows.
+//! What is left has no sample, and is reported as such.
+
+use super::{Readings, Timer, Timers, Unsampled};
+
+/// A shortfall of this many calls may be chance, and a later sample may make up for it.
+const CARRIED_CALLS: f64 = 30_000.0;
+
+/// An estimate, and its variance.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Guess {
+    pub value: f64,
+    pub variance: f64,
+}
+
+impl Guess {
+    fn most(self) -> f64 {
+        self.value + 2.0 * self.variance.sqrt()
+    }
+}
+
+/// What the samples and the looks say of the runs of one command that were not probed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Evidence {
+    pub sampled_calls: Guess,
+    pub sampled_ns: Guess,
+    /// Runs that were looked at, and those among them that were looked at only once.
+    pub runs: f64,
+    pub glimpsed_runs: f64,
+    pub looked_ns: Guess,
+}
+
+/// What that evidence may be charged.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Grant {
+    pub sampled_calls: f64,
+    pub sampled_ns: f64,
+    /// Runs that no look saw, for the glimpsed ones to stand for.
+    pub unseen_runs: f64,
+    pub looked_ns: f64,
+    /// The grant covers nearly all that the server counted, so the totals have no error.
+    pub is_whole: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Account {
+    timer: Option<Timer>,
+    /// Counted by the server and not charged yet. A record may be ahead of the timer for a moment.
+    calls: f64,
+    cpu_ns: f64,
+    /// As much of that as has been reported as unsampled.
+    reported: Unsampled,
+    /// The most time that may be carried on as noise.
+    leeway_ns: f64,
+}
+
+#[derive(Default)]
+pub struct Books {
+    accounts: Vec<Account>,
+}
+
+impl Books {
+    fn account(&mut self, command: u16) -> &mut Account {
+        let index = usize::from(command);
+        if index >= self.accounts.len() {
+            self.accounts.resize(index + 1, Account::default());
+        }
+        &mut self.accounts[index]
+    }
+
+    /// Books what was measured.
+    pub fn pay(&mut self, command: u16, calls: u64, cpu_ns: u64) {
+        let account = self.account(command);
+        account.calls -= calls as f64;
+        account.cpu_ns -= cpu_ns as f64;
+    }
+
+    pub fn read(&mut self, timers: &Timers) {
+        for (command, &timer) in (0..).zip(timers) {
+            let account = self.account(command);
+            match (std::mem::replace(&mut account.timer, timer), timer) {
+                (Some(before), Some(now)) => {
+                    account.calls += now.calls.saturating_sub(before.calls) as f64;
+                    account.cpu_ns += now.cpu_ns.saturating_sub(before.cpu_ns) as f64;
+                }
+                // A timer that has just been found counts from 0.
+                (None, Some(now)) => {
+                    (account.calls, account.cpu_ns) = (now.calls as f64, now.cpu_ns as f64)
+                }
+                (_, None) => {}
+            }
+        }
+    }
+
+    pub fn grant(&mut self, command: u16, evidence: &Evidence) -> Grant {
+        let Evidence { sampled_calls, sampled_ns, runs, glimpsed_runs, looked_ns } = *evidence;
+        let account = self.account(command);
+        if account.timer.is_none() {
+            let (sampled_ns, looked_ns) = (sampled_ns.value, looked_ns.value);
+            return Grant {
+                sampled_calls: sampled_calls.value,
+                sampled_ns,
+                looked_ns,
+                ..Grant::default()
+            };
+        }
+        let (calls, time) = ((account.calls - runs).max(0.0), account.cpu_ns.max(0.0));
+        let mut grant =
+            Grant { sampled_calls: calls.min(sampled_calls.most()), ..Grant::default() };
+        if sampled_calls.value == 0.0 {
+            let runs_in_a_period = super::LOOK_PERIOD.div_duration_f64(super::SLOW);
+            grant.unseen_runs = calls.min(glimpsed_runs * runs_in_a_period);
+        }
+        if runs > 0.0 && calls < 0.5 {
+            // Every run was looked at, so all the time is theirs.
+            grant.looked_ns = time;
+        } else {
+            // The less certain estimate takes more of the difference.
+            let difference = time - sampled_ns.value - looked_ns.value;
+            let sampled_part =
+                sampled_ns.variance / (sampled_ns.variance + looked_ns.variance).max(1e-9);
+            let sampled = (sampled_ns.value + difference * sampled_part).clamp(0.0, time);
+            grant.looked_ns = (time - sampled.min(sampled_ns.most())).min(looked_ns.most());
+            grant.sampled_ns = (time - grant.looked_ns).min(sampled_ns.most());
+        }
+        account.calls -= runs + grant.sampled_calls + grant.unseen_runs;
+        account.cpu_ns -= grant.sampled_ns + grant.looked_ns;
+        account.leeway_ns = 2.0 * (sampled_ns.variance + looked_ns.variance).sqrt();
+        grant.is_whole = account.calls <= 0.02 * calls && account.cpu_ns <= 0.05 * time;
+        grant
+    }
+
+    /// Writes off up to `cpu_ns` of what is left of those commands that `may_be_inner`: the timers
+    /// count a script's commands twice, and that much of scripts was charged with no sample of them.
+    pub fn absorb_into_scripts(&mut self, cpu_ns: f64, may_be_inner: impl Fn(u16) -> bool) {
+        let mut inner: Vec<&mut Account> = ((0..).zip(&mut self.accounts))
+            .filter(|(command, account)| {
+                account.timer.is_some() && account.calls > 0.0 && may_be_inner(*command)
+            })
+            .map(|(_, account)| account)
+            .collect();
+        let fresh = |account: &Account| (account.cpu_ns - account.reported.cpu_ns as f64).max(0.0);
+        let share =
+            (cpu_ns / inner.iter().map(|account| fresh(account)).sum::<f64>().max(1.0)).min(1.0);
+        for account in &mut inner {
+            account.calls -= share * (account.calls - account.reported.calls as f64).max(0.0);
+            account.cpu_ns -= share * fresh(account);
+        }
+    }
+
+    /// Reports what has no sample, and keeps as much of it as later samples may take over.
+    pub fn close(&mut self, has_own_time: impl Fn(u16) -> bool, readings: &mut Readings) {
+        for (command, account) in (0..).zip(&mut self.accounts) {
+            if account.timer.is_none() {
+                *account = Account::default();
+                continue;
+            }
+            if !has_own_time(command) {
+                account.cpu_ns = 0.0;
+            }
+            let left = |account: &Account| Unsampled {
+                calls: account.calls.max(0.0) as i64,
+                cpu_ns: account.cpu_ns.max(0.0) as i64,
+            };
+            let (now, before) = (left(account), account.reported);
+            if now != before {
+                let change = Unsampled {
+                    calls: now.calls - before.calls,
+                    cpu_ns: now.cpu_ns - before.cpu_ns,
+                };
+                readings.unsampled_commands += change.calls;
+                readings.unsampled.insert(command, change);
+            }
+            let carried = account.calls.clamp(-CARRIED_CALLS, CARRIED_CALLS);
+            let with_calls = if account.calls.abs() < 1.0 { 0.0 } else { carried / account.calls };
+            let most = account.cpu_ns.abs() * with_calls + std::mem::take(&mut account.leeway_ns);
+            (account.calls, account.cpu_ns) = (carried, account.cpu_ns.clamp(-most, most));
+            account.reported = left(account);
+        }
+    }
+
+    /// What is unsampled now stays so. A count that begins now must not be charged with it.
+    pub fn write_off(&mut self) {
+        for account in &mut self.accounts {
+            *account = Account { timer: account.timer, ..Account::default() };
+        }
+    }
+}

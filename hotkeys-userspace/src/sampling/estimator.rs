@@ -1,0 +1,291 @@
+//! Takes in all that is observed of a sampled server, and gives out charges with their errors.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use super::{
+    Look, Readings, RunId, SLOW, Slice, Timers,
+    audit::WindowAudit,
+    batch::{self, Sample, Strata, Stratum},
+    books::Books,
+    large::{Large, Verdict, Witness, is_large},
+    matching::{Probed, Timeline},
+    runs::{Fragment, Run, Runs},
+};
+use crate::{
+    drain::{Charge, Cost, Estimate, Event, script::is_script, transfer::Piece},
+    server::commands::CommandTable,
+};
+
+/// A batch is settled once it holds this many samples and keys, or has lasted this long.
+const FULL: usize = 8192;
+const RIPE: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Estimator {
+    samples: Vec<Sample>,
+    /// Those before this index are in a slice. The others hold this many commands.
+    sliced: usize,
+    commands_in_slice: u64,
+    /// Of scripts, each with the index of a sample that came with it.
+    fragments: Vec<(usize, Charge)>,
+    transfers: Vec<Charge>,
+    size: usize,
+    age: Duration,
+    trap_cost: Duration,
+    /// What has crossed the sockets and is not charged yet, if that is known.
+    bytes_left: Option<f64>,
+    timeline: Timeline,
+    runs: Runs,
+    large: Large,
+    books: Books,
+    audit: WindowAudit,
+}
+
+impl Estimator {
+    /// Everything that `timers` count has been charged, or is of no interest.
+    pub fn new(timers: &Timers, trap_cost: Duration) -> Self {
+        let mut estimator = Self { trap_cost, ..Self::default() };
+        estimator.books.read(timers);
+        estimator.books.write_off();
+        estimator
+    }
+
+    pub fn observe(&mut self, event: Event<'_>) {
+        let sample = match event {
+            Event::Uncharged { command, cpu_ns } => {
+                self.books.pay(command, 1, cpu_ns);
+                let (cpu_ns, witness) = (cpu_ns as f64, Witness::Nobody);
+                Sample { command, calls: 1, cpu_ns, charge: None, is_due: false, witness }
+            }
+            Event::Charge(charge) => {
+                let Cost { calls, cpu_ns, .. } = charge.cost;
+                if cpu_ns >= SLOW.as_nanos() as u64 / 2
+                    && !self.runs.note_measured(RunId::of(charge))
+                {
+                    return;
+                }
+                self.books.pay(charge.origin.command, calls, cpu_ns);
+                if is_large(&charge.cost) {
+                    self.large.note_sample(charge.origin.peer, self.samples.len());
+                }
+                // A script's time includes the traps of its commands.
+                let traps = self.trap_cost.as_nanos() as f64 * f64::from(charge.inner_calls);
+                sample_of(
+                    charge,
+                    (cpu_ns as f64 - traps).max(charge.work.total().min(cpu_ns) as f64),
+                    true,
+                )
+            }
+            Event::Fragment(charge) => {
+                if !charge.work.by_key.is_empty() {
+                    self.size += charge.keys.len();
+                    self.fragments.push((self.samples.len().saturating_sub(1), charge.clone()));
+                }
+                if charge.cost.calls == 0 {
+                    return;
+                }
+                sample_of(charge, charge.work.total() as f64, false)
+            }
+        };
+        self.size += sample.charge.as_ref().map_or(1, |charge| charge.keys.len().max(1));
+        self.commands_in_slice += sample.calls;
+        self.samples.push(sample);
+    }
+
+    /// The events since the last slice belong to this one, or to the next if this is not probed.
+    pub fn end_slice(&mut self, slice: Slice) {
+        self.age += slice.length;
+        let Some(trap_cost) = slice.trap_cost else { return self.timeline.push(slice, 0..0, 0) };
+        self.trap_cost = trap_cost;
+        self.audit.add(self.commands_in_slice, slice.commands);
+        let samples = std::mem::replace(&mut self.sliced, self.samples.len())..self.samples.len();
+        self.timeline.push(slice, samples, std::mem::take(&mut self.commands_in_slice));
+    }
+
+    pub fn look(&mut self, look: Look) {
+        self.size +=
+            look.charge.iter().chain(&look.fragment).map(|charge| charge.keys.len()).sum::<usize>();
+        self.runs.look(look);
+    }
+
+    /// Call this after handing over the looks that came before it.
+    pub fn transfer(&mut self, piece: Piece) {
+        match self.large.judge(piece, &mut self.runs) {
+            Verdict::Charge(charge) => {
+                self.books.pay(charge.origin.command, charge.cost.calls, 0);
+                self.size += 1;
+                self.transfers.push(*charge);
+            }
+            Verdict::Sampled(index, witness) => self.samples[index].witness = witness,
+            Verdict::Nothing => {}
+        }
+    }
+
+    /// Tells of the bytes that have crossed the sockets, or that they are not being counted.
+    pub fn note_wire(&mut self, bytes: Option<u64>) {
+        self.bytes_left = bytes.map(|bytes| self.bytes_left.unwrap_or(0.0) + bytes as f64);
+    }
+
+    pub fn is_ripe(&self) -> bool {
+        self.size >= FULL || self.age >= RIPE
+    }
+
+    /// Charges all that has been observed. Returns what has no sample.
+    pub fn settle(
+        &mut self,
+        timers: &Timers,
+        table: &CommandTable,
+        post: &mut dyn FnMut(&Charge),
+    ) -> Readings {
+        // The time of `EXEC` is that of its commands, which have timers of their own.
+        let exec = table.id_of("exec");
+        let slices = self.timeline.settle();
+        let mut runs = self.runs.take_ended(timers);
+        runs.retain(|run| Some(run.charge.origin.command) != exec);
+        let mut strata = Strata::default();
+        batch::weigh(&self.samples, &slices, &mut strata);
+        for run in &runs {
+            let evidence = &mut strata.entry(run.charge.origin.command).or_default().evidence;
+            evidence.runs += 1.0;
+            evidence.glimpsed_runs += f64::from(run.looks == 1);
+            evidence.looked_ns.value += run.time.value;
+            evidence.looked_ns.variance += run.time.variance;
+        }
+        self.books.read(timers);
+        let mut script_ns = 0.0;
+        for (&command, stratum) in &mut strata {
+            stratum.grant = self.books.grant(command, &stratum.evidence);
+            if Some(command) == exec {
+                stratum.grant.sampled_ns = 0.0;
+            } else if is_script(table.get(command)) {
+                script_ns += stratum.grant.sampled_ns + stratum.grant.looked_ns;
+            }
+        }
+
+        self.post_samples(&slices, &mut strata, post);
+        self.post_runs(runs, &strata, post);
+        script_ns -= strata.values().map(|stratum| stratum.inner_ns).sum::<f64>();
+        let may_be_inner = |command| Some(command) != exec && !is_script(table.get(command));
+        self.books.absorb_into_scripts(script_ns.max(0.0), may_be_inner);
+        let mut readings = Readings { discrepancy: self.audit.check(), ..Readings::default() };
+        self.books.close(|command| Some(command) != exec, &mut readings);
+        self.begin_batch(&slices);
+        readings
+    }
+
+    /// Call this right after settling, when a count begins: nothing older may be charged to it.
+    pub fn write_off(&mut self) {
+        self.books.write_off();
+        self.bytes_left = None;
+    }
+
+    fn post_samples(
+        &mut self,
+        slices: &[Probed],
+        strata: &mut Strata,
+        post: &mut dyn FnMut(&Charge),
+    ) {
+        let due = self
+            .samples
+            .iter()
+            .filter(|sample| sample.is_due)
+            .filter_map(|sample| sample.charge.as_deref());
+        let measured: f64 =
+            due.chain(&self.transfers).map(|charge| charge.cost.bytes() as f64).sum();
+        let mut bytes_left = self.bytes_left.map_or(f64::INFINITY, |bytes| bytes - measured);
+        self.transfers.drain(..).for_each(|charge| post(&charge));
+        for slice in slices {
+            for sample in &mut self.samples[slice.samples.clone()] {
+                let mut stratum = strata.get_mut(&sample.command).filter(|_| slice.weight > 0.0);
+                let extrapolate = |stratum: &mut &mut Stratum| {
+                    stratum.extrapolate(sample, slice.weight, &mut bytes_left)
+                };
+                let mut cost = stratum.as_mut().map(extrapolate).unwrap_or_default();
+                let Some(charge) = &mut sample.charge else { continue };
+                let own = charge.cost;
+                let seen = if std::mem::take(&mut sample.is_due) { own } else { Cost::default() };
+                cost += seen;
+                charge.estimate = stratum.map(|stratum| stratum.estimate(charge, seen, slice));
+                if cost != Cost::default() {
+                    charge.cost = cost;
+                    post(charge);
+                    charge.cost = own;
+                }
+            }
+        }
+        self.bytes_left = self.bytes_left.map(|_| bytes_left.max(0.0));
+        for (index, charge) in self.fragments.drain(..) {
+            let at = slices.partition_point(|slice| slice.samples.end <= index);
+            let (cluster, weight) =
+                slices.get(at).map_or((0, 0.0), |slice| (slice.cluster, slice.weight));
+            let weight = charge.work.total() as f64 * (1.0 + weight);
+            self.runs.add_fragment(Fragment { charge, cluster, weight });
+        }
+    }
+
+    fn post_runs(&mut self, runs: Vec<Run>, strata: &Strata, post: &mut dyn FnMut(&Charge)) {
+        let mut scripts: BTreeMap<u64, Vec<Charge>> = BTreeMap::new();
+        for (command, of_command) in
+            runs.into_iter().fold(BTreeMap::<_, Vec<_>>::new(), |mut by, run| {
+                by.entry(run.charge.origin.command).or_default().push(run);
+                by
+            })
+        {
+            for charge in super::runs::charges(of_command, &strata[&command].grant) {
+                match charge.signature {
+                    0 => post(&charge),
+                    signature => scripts.entry(signature).or_default().push(charge),
+                }
+            }
+        }
+        for runs in scripts.into_values() {
+            let fragments = self.runs.fragments_of(&runs[0]);
+            if fragments.is_empty() {
+                runs.iter().for_each(&mut *post);
+            } else {
+                post_by_fragments(&runs, fragments, post);
+            }
+        }
+    }
+
+    /// Keeps the last slice, which stands for the time after it until there is another.
+    fn begin_batch(&mut self, slices: &[Probed]) {
+        let unsliced = self.samples.split_off(self.sliced);
+        self.samples.drain(..slices.last().map_or(self.sliced, |last| last.samples.start));
+        slices.last().inspect(|last| self.timeline.keep(last));
+        self.sliced = self.samples.len();
+        self.samples.extend(unsliced);
+        self.large.forget_indices();
+        (self.size, self.age) = (0, Duration::ZERO);
+    }
+}
+
+fn sample_of(charge: &Charge, cpu_ns: f64, is_due: bool) -> Sample {
+    let (command, calls) = (charge.origin.command, charge.cost.calls);
+    Sample {
+        command,
+        calls,
+        cpu_ns,
+        charge: Some(Box::new(charge.clone())),
+        is_due,
+        witness: Witness::Nobody,
+    }
+}
+
+/// Shares the cost of a script's runs among the keys that its fragments touched.
+fn post_by_fragments(runs: &[Charge], fragments: &[Fragment], post: &mut dyn FnMut(&Charge)) {
+    let mut rest = Cost::default();
+    runs.iter().for_each(|run| rest += run.cost);
+    let weight_of = |fragment: &Fragment| (fragment.weight as u64).max(1);
+    let mut weight_left: u64 = fragments.iter().map(weight_of).sum();
+    // Fragments that all touched the same keys leave little doubt about the rest of the runs.
+    let agree = fragments.windows(2).all(|pair| pair[0].charge.keys == pair[1].charge.keys);
+    let noise = if agree { (2.0 / (fragments.len() as f32 + 2.0)).sqrt() } else { 1.0 };
+    for fragment in fragments {
+        let cost = rest.take_part(weight_of(fragment), weight_left);
+        weight_left -= weight_of(fragment);
+        let estimate =
+            Estimate { seen: Cost::default(), cluster: fragment.cluster, noise: [noise; 3] };
+        post(&Charge { cost, estimate: Some(estimate), inner_calls: 0, ..fragment.charge.clone() });
+    }
+}

@@ -1,0 +1,149 @@
+//! The slow commands that were looked at from outside, and the keys that the scripts among them touched.
+
+use std::collections::{HashMap, HashSet};
+
+use super::{
+    Look, RunId, Timers,
+    books::{Grant, Guess},
+};
+use crate::drain::{Charge, Cost, Estimate};
+
+/// Scripts whose fragments are kept, and keys that are kept of each.
+const MAX_SCRIPTS: usize = 64;
+const MAX_FRAGMENT_KEYS: usize = 16_384;
+
+pub struct Run {
+    pub charge: Charge,
+    pub first_look_ns: u64,
+    pub last_look_ns: u64,
+    pub looks: u32,
+    pub time: Guess,
+}
+
+/// A part of a script's run, with the work on its keys.
+pub struct Fragment {
+    pub charge: Charge,
+    pub cluster: u32,
+    /// The time of unprobed scripts that it stands for, in nanoseconds.
+    pub weight: f64,
+}
+
+#[derive(Default)]
+struct Fragments {
+    list: Vec<Fragment>,
+    keys: usize,
+    /// They have stood for a run already, and give way to new ones.
+    are_used: bool,
+}
+
+#[derive(Default)]
+pub struct Runs {
+    open: Vec<Run>,
+    /// Slow runs that the probes measured, since the last settlement and in the one before.
+    measured: [HashSet<RunId>; 2],
+    /// Those that the last settlement charged.
+    charged: HashSet<RunId>,
+    by_signature: HashMap<u64, Fragments>,
+}
+
+impl Runs {
+    pub fn look(&mut self, look: Look) {
+        let period = look.stands_for.as_nanos() as f64;
+        match self.open.last_mut().filter(|run| RunId::of(&run.charge) == look.run) {
+            Some(run) => {
+                (run.looks, run.last_look_ns) = (run.looks + 1, look.at_ns);
+                // Only its two ends are in doubt now, each spread evenly over a period.
+                run.time.variance =
+                    (run.time.value / f64::from(run.looks - 1)).max(period).powi(2) / 6.0;
+                run.time.value += period;
+                if let Some(charge) = look.charge {
+                    run.charge = charge;
+                }
+            }
+            None => self.open.extend(look.charge.map(|charge| Run {
+                charge,
+                first_look_ns: look.at_ns,
+                last_look_ns: look.at_ns,
+                looks: 1,
+                time: Guess { value: period, variance: period * period },
+            })),
+        }
+        if let Some(charge) = look.fragment {
+            self.add_fragment(Fragment { charge, cluster: look.at_ns as u32, weight: period });
+        }
+    }
+
+    /// Notes a slow run that the probes saw whole. Returns false if it has been charged already.
+    pub fn note_measured(&mut self, run: RunId) -> bool {
+        self.measured[0].insert(run);
+        !self.charged.contains(&run)
+    }
+
+    pub fn open_mut(&mut self) -> impl DoubleEndedIterator<Item = &mut Run> {
+        self.open.iter_mut()
+    }
+
+    pub fn add_fragment(&mut self, fragment: Fragment) {
+        let signature = fragment.charge.signature;
+        if self.by_signature.len() >= MAX_SCRIPTS && !self.by_signature.contains_key(&signature) {
+            self.by_signature.retain(|_, fragments| !fragments.are_used);
+            if self.by_signature.len() >= MAX_SCRIPTS {
+                self.by_signature.clear();
+            }
+        }
+        let fragments = self.by_signature.entry(signature).or_default();
+        if fragments.are_used || fragments.keys > MAX_FRAGMENT_KEYS {
+            *fragments = Fragments::default();
+        }
+        fragments.keys += fragment.charge.keys.len().max(1);
+        fragments.list.push(fragment);
+    }
+
+    /// What the runs of `script` touched. Earlier runs say that only of a script that declares keys.
+    pub fn fragments_of(&mut self, script: &Charge) -> &[Fragment] {
+        let Some(fragments) = self.by_signature.get_mut(&script.signature) else { return &[] };
+        let are_stale = std::mem::replace(&mut fragments.are_used, true) && script.key_count == 0;
+        if are_stale { &[] } else { &fragments.list }
+    }
+
+    /// The runs that have ended, which the server's timers now include, and that no probe measured.
+    pub fn take_ended(&mut self, timers: &Timers) -> Vec<Run> {
+        let has_ended = |run: &Run| {
+            let timer = timers.get(usize::from(run.charge.origin.command)).copied().flatten();
+            timer.is_some_and(|timer| timer.ordinal.wrapping_sub(run.charge.ordinal) as i32 >= 0)
+        };
+        // An earlier one that has not ended never began: the server refused it, or made it wait.
+        let running = self.open.pop_if(|run| !has_ended(run));
+        let mut ended = std::mem::replace(&mut self.open, running.into_iter().collect());
+        let is_measured = |id: RunId| self.measured.iter().any(|runs| runs.contains(&id));
+        ended.retain(|run| has_ended(run) && !is_measured(RunId::of(&run.charge)));
+        self.measured[1] = std::mem::take(&mut self.measured[0]);
+        self.charged = ended.iter().map(|run| RunId::of(&run.charge)).collect();
+        ended
+    }
+}
+
+/// Shares a command's grant among its runs. Those whose time is least certain take most of the
+/// difference between the looks and the server's timer.
+pub fn charges(runs: Vec<Run>, grant: &Grant) -> impl Iterator<Item = Charge> {
+    let sum = |of: fn(&Run) -> f64| runs.iter().map(of).sum::<f64>();
+    let (looked, variance) = (sum(|run| run.time.value), sum(|run| run.time.variance));
+    let difference = (grant.looked_ns - looked) / variance;
+    let corrected = move |run: &Run| (run.time.value + difference * run.time.variance).max(0.0);
+    let scale = grant.looked_ns / runs.iter().map(corrected).sum::<f64>().max(1.0);
+    let (mut unseen, mut glimpsed) =
+        (grant.unseen_runs as u64, sum(|run| f64::from(run.looks == 1)) as u64);
+
+    runs.into_iter().map(move |run| {
+        let others = if run.looks == 1 { unseen / glimpsed } else { 0 };
+        (unseen, glimpsed) = (unseen - others, glimpsed - u64::from(run.looks == 1));
+        let cpu_ns = (corrected(&run) * scale) as u64;
+        let cost = Cost { calls: 1 + others, cpu_ns, ..run.charge.cost.times(1 + others) };
+        // One look may have found a run that most looks would miss. No look tells a reply's size.
+        let in_doubt = if run.looks == 1 { 1.0 } else { 0.0 };
+        let noise = [(run.time.variance.sqrt() / run.time.value) as f32, 1.0, in_doubt];
+        let seen = Cost { calls: 1, ..Cost::default() };
+        let estimate = Some(Estimate { seen, cluster: run.first_look_ns as u32, noise });
+        Charge { cost, estimate, ..run.charge }
+    })
+}

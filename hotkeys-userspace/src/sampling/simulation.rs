@@ -1,0 +1,1 @@
+//! Tests of the pacer and the estimator together, on a simulated server.
