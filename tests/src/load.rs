@@ -1,5 +1,7 @@
 //! A closed-loop load generator that keeps its own books.
 
+pub mod incidents;
+
 use std::{
     io::{Read, Write},
     net::TcpStream,
@@ -93,14 +95,23 @@ impl Background {
     /// Reads `key`, which must not exist.
     pub fn misses(port: u16, key: &str) -> Self {
         let request = encode(&["GET", key]);
-        let mut load = Load::connect(port, 4, 16);
+        Self::start(Load::connect(port, 4, 16), move |out: &mut Vec<u8>| {
+            out.extend_from_slice(&request);
+            "$-1\r\n".len()
+        })
+    }
+
+    /// Reads the first `keys` of the [`numbered`] ones evenly, which must have been filled.
+    pub fn reads(port: u16, keys: usize) -> Self {
+        let mut random = fastrand::Rng::with_seed(1);
+        let traffic = move |out: &mut Vec<u8>| numbered::write_get(out, random.usize(..keys));
+        Self::start(Load::connect(port, 20, 16), traffic)
+    }
+
+    pub fn start(mut load: Load, mut traffic: impl Traffic + Send + 'static) -> Self {
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
         let thread = thread::spawn(move || {
-            let mut traffic = |out: &mut Vec<u8>| {
-                out.extend_from_slice(&request);
-                "$-1\r\n".len()
-            };
             let started = Instant::now();
             load.run(&mut traffic, || {
                 !stopped.load(Ordering::Relaxed) && started.elapsed() < PATIENCE

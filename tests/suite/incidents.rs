@@ -1,1 +1,89 @@
 //! Loads that operators meet on a busy server, under the default budget.
+
+use std::time::Duration;
+
+use hotkeys_tests::{
+    Build, Rig, Server, hotkeys,
+    load::incidents::{Incident, Measure, Truth},
+};
+use serde_json::Value;
+
+use crate::{report::interrupted, support::assert_within};
+
+const LENGTH: Duration = Duration::from_millis(2400);
+
+/// Checks that the culprit leads, and that no other key is given what is the culprit's.
+fn assert_solved(incident: Incident, report: &Value, truth: Truth) {
+    let field = match truth.measure {
+        Measure::Cpu => "cpu_us",
+        Measure::Bytes => "bytes",
+        Measure::Calls => "calls",
+    };
+    let keys = report["keys"].as_array().unwrap();
+    let leader = keys.iter().max_by_key(|key| key[field].as_u64()).unwrap();
+    println!(
+        "{incident:?}: {} of {truth:?}, ±{}; {}",
+        leader[field], leader["error"][field], report["nodes"][0]
+    );
+    assert_eq!(leader["name"], "culprit");
+    assert_within(25, leader[field].as_u64().unwrap(), truth.amount);
+    assert_eq!(leader["hosts"][0]["name"], "127.0.0.1");
+    assert_eq!(report["nodes"][0]["discrepancy"], Value::Null);
+    if let Some(innocent) = keys.iter().find(|key| key["name"] == "innocent") {
+        assert_within(25, innocent["calls"].as_u64().unwrap(), truth.innocent_calls);
+    }
+}
+
+fn report_solves(build: Build, incident: Incident) {
+    let server = Server::start(build, "");
+    let _load = incident.prepare(&server);
+    let mut truth = None;
+    let mut report = hotkeys(&format!("report --json --pid {}", server.child.pid()));
+    let printed = interrupted(&mut report, || truth = Some(incident.run(&server, LENGTH)));
+    assert_solved(incident, &serde_json::from_str(&printed).unwrap(), truth.unwrap());
+}
+
+macro_rules! on_an_old_and_a_new_build {
+    ($($name:ident: $incident:ident,)*) => {$(
+        mod $name {
+            use super::*;
+
+            #[test]
+            fn old() {
+                report_solves(Build::DEBIAN, Incident::$incident);
+            }
+
+            #[test]
+            fn new() {
+                report_solves(Build::VALKEY_9_1, Incident::$incident);
+            }
+        }
+    )*};
+}
+
+on_an_old_and_a_new_build! {
+    hot_key: HotKey,
+    slow_sort: SlowSort,
+    huge_delete: HugeDelete,
+    large_reply: LargeReply,
+    pipelined_burst: PipelinedBurst,
+    transaction: Transaction,
+    looping_script: LoopingScript,
+    sort_in_transaction: SortInTransaction,
+    sort_in_script: SortInScript,
+    slow_read: SlowRead,
+    large_request: LargeRequest,
+    burst_of_reads: BurstOfReads,
+}
+
+#[test]
+fn a_session_with_a_sample_ratio_finds_them_too() {
+    let mut rig = Rig::start(Build::REDIS_6_2);
+    for incident in [Incident::SortInScript, Incident::LoopingScript] {
+        let _load = incident.prepare(&rig.server);
+        let (truth, results) =
+            rig.admin.track("SAMPLE 100", || incident.run(&rig.server, LENGTH / 2));
+        assert_eq!(results.by_cpu()[0].0, "culprit");
+        assert_within(25, results.cpu("culprit"), truth.amount);
+    }
+}

@@ -1,18 +1,18 @@
 //! Commands that run commands.
 
-use hotkeys_tests::{Client, Rig, encode};
+use hotkeys_tests::{Client, Results, Rig, encode};
 
 use super::assert_keys;
 
 const QUEUED: u64 = "+QUEUED\r\n".len() as u64;
 const TOUCHES_TWO: &str =
     "redis.call('SET', 'ta', 'x') redis.call('GET', 'ta') return redis.call('INCR', 'tb')";
-const USES_DECLARED: &str =
-    "redis.call('GET', 'elsewhere') for i = 1, 1e5 do end return redis.call('INCR', KEYS[1])";
+const USES_DECLARED: &str = "for i = 1, 1e5 do end return redis.call('INCR', KEYS[1])";
 
 pub fn all(rig: &mut Rig) {
     transactions(rig);
     scripts(rig);
+    in_proportion(rig);
     scripts_in_a_transaction(rig);
     if rig.server.launch.build.at_least(7, 0) {
         functions(rig);
@@ -61,9 +61,24 @@ fn assert_whole_cost(
     let before = rig.client.command_micros(command);
     let (bytes, results) = rig.track(traffic);
     let micros = rig.client.command_micros(command) - before;
-    results.assert_split(keys, bytes);
+    let sum = |of: fn(&Results, &str) -> u64| keys.iter().map(|key| of(&results, key)).sum::<u64>();
+    assert!(keys.iter().all(|key| results.net(key) > 0), "{:?}", results.by_net());
+    assert_eq!([sum(Results::net), results.number("total-net-bytes")], [bytes; 2]);
     assert_eq!(results.number("all-commands-all-slots-us"), micros);
-    assert!(keys.iter().all(|key| results.cpu(key).abs_diff(micros / keys.len() as u64) <= 1));
+    assert!(sum(Results::cpu).abs_diff(micros) < keys.len() as u64, "each is rounded");
+}
+
+/// A script's cost follows its work, whatever it declares.
+fn in_proportion(rig: &mut Rig) {
+    let items = (0..50_000).map(|item| (item * 7919 % 50_021).to_string());
+    rig.client.run("DEL worked");
+    rig.client
+        .call(&["RPUSH".into(), "worked".into()].into_iter().chain(items).collect::<Vec<String>>());
+    let script = "redis.call('GET', KEYS[1]) redis.call('SORT', 'worked', 'LIMIT', 0, 1)";
+    let (_, results) = rig.track(|client| client.call(&["EVAL", script, "2", "light", "unused"]));
+    assert!(results.cpu("worked") > 10 * results.cpu("light"), "{:?}", results.by_cpu());
+    assert_eq!(results.net("unused") + results.cpu("unused"), 0);
+    assert_keys(rig, "EVAL return 2 untouched neither", &["untouched", "neither"]);
 }
 
 fn scripts(rig: &mut Rig) {
@@ -71,7 +86,7 @@ fn scripts(rig: &mut Rig) {
     assert_whole_cost(
         rig,
         "eval",
-        &["da", "db"],
+        &["da"],
         eval(&["EVAL", USES_DECLARED, "2", "da", "db", "argument"]),
     );
     assert_whole_cost(rig, "eval", &["ta", "tb"], eval(&["EVAL", TOUCHES_TWO, "0"]));
