@@ -8,6 +8,7 @@ use super::{
     Activity, Profile,
     code::{Code, Place},
     elf,
+    evidence::Verdict,
     landmarks::{self, Clue, Landmarks},
     ticks::{Record, Ticks},
     traps::Traps,
@@ -19,6 +20,7 @@ pub struct Clock {
     landmarks: Arc<Landmarks>,
     traps: Traps,
     running: Option<(Ticks, Code)>,
+    wakeups: Wakeups,
     untaken: Profile,
 }
 
@@ -41,6 +43,7 @@ impl Clock {
             landmarks: Arc::new(landmarks.into_iter().collect()),
             traps: Traps::of(&file, image),
             running: None,
+            wakeups: Wakeups::default(),
             untaken: Profile::default(),
         })
     }
@@ -82,10 +85,32 @@ impl Clock {
                 code.expect(at);
                 let in_trap = matches!(code.place(at), Place::Trampoline) || self.traps.contain(at);
                 if !in_trap {
-                    self.untaken.0[stack.activity(code) as usize] += period;
+                    self.untaken.0[self.wakeups.activity(stack.verdict(code)) as usize] += period;
                 }
             }
             Record::Unseen(count) => self.untaken.0[Activity::Other as usize] += count * period,
         });
+    }
+}
+
+/// The server wakes to accept and to close as well as to read, and a stack does not say for which. A
+/// tick of waiting goes to connections if they had the socket work just before it, so they get a part
+/// that grows with their own, and never more than that again.
+#[derive(Default)]
+struct Wakeups {
+    for_connections: bool,
+}
+
+impl Wakeups {
+    fn activity(&mut self, verdict: Verdict) -> Activity {
+        let activity = match verdict {
+            Verdict::Doing(activity) => activity,
+            Verdict::Waiting if self.for_connections => Activity::Connections,
+            Verdict::Waiting => Activity::Network,
+        };
+        if matches!(activity, Activity::Connections | Activity::Network) {
+            self.for_connections = verdict == Verdict::Doing(Activity::Connections);
+        }
+        activity
     }
 }

@@ -12,12 +12,20 @@ pub enum Reach {
     Broken,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Doing(Activity),
+    /// Going to sleep and waking up, for a socket of any kind.
+    Waiting,
+}
+
 /// Of each kind of clue, the innermost.
 #[derive(Clone, Copy, Default)]
 pub struct Evidence {
     task: Option<Activity>,
     setting: Option<Activity>,
     hint: Option<Activity>,
+    waiting: bool,
     tls: bool,
     cryptography: bool,
     frames: usize,
@@ -32,7 +40,8 @@ impl Evidence {
             Some(Clue::Task(activity)) => self.task = self.task.or(Some(activity)),
             Some(Clue::Setting(activity)) => self.setting = self.setting.or(Some(activity)),
             Some(Clue::Hint(activity)) => self.hint = self.hint.or(Some(activity)),
-            Some(Clue::EventLoop) if self.frames == 0 => self.hint = Some(Activity::Network),
+            Some(Clue::Wait) => self.waiting = true,
+            Some(Clue::EventLoop) if self.frames == 0 => self.waiting = true,
             Some(Clue::Tls) => self.tls = true,
             Some(Clue::Cryptography) => self.cryptography = true,
             Some(Clue::EventLoop | Clue::Root) | None => {}
@@ -44,7 +53,7 @@ impl Evidence {
         self.frames
     }
 
-    pub fn verdict(&self, reach: Reach) -> Activity {
+    pub fn verdict(&self, reach: Reach) -> Verdict {
         // A handshake runs from the event loop through nameless functions, and needs a deep stack.
         // The records that follow it are read and written in a named setting.
         let handshake = match reach {
@@ -57,7 +66,10 @@ impl Evidence {
         let is_deep = reach == Reach::Cut && self.frames > 2;
         let unnamed = if is_deep { Activity::Commands } else { Activity::Other };
         let named = self.task.or(self.setting).or(handshake.then_some(Activity::Connections));
-        named.or(self.hint).unwrap_or(unnamed)
+        match named.or(self.hint) {
+            None if self.waiting => Verdict::Waiting,
+            activity => Verdict::Doing(activity.unwrap_or(unnamed)),
+        }
     }
 }
 
@@ -65,7 +77,7 @@ impl Evidence {
 mod tests {
     use super::{super::landmarks::in_server, *};
 
-    fn verdict(innermost_first: &str) -> Activity {
+    fn verdict(innermost_first: &str) -> Verdict {
         let mut evidence = Evidence::default();
         innermost_first.split(' ').for_each(|name| evidence.add(in_server(name.as_bytes())));
         evidence.verdict(Reach::Whole)
@@ -79,10 +91,10 @@ mod tests {
             ("close freeClient readQueryFromClient aeMain", Activity::Connections),
             ("read zmalloc_get_rss serverCron aeMain", Activity::Other),
             ("fdatasync beforeSleep aeMain", Activity::Persistence),
-            ("aeProcessEvents.part.0 aeMain", Activity::Network),
             ("nameless aeProcessEvents aeMain", Activity::Other),
         ] {
-            assert_eq!(verdict(stack), activity, "{stack}");
+            assert_eq!(verdict(stack), Verdict::Doing(activity), "{stack}");
         }
+        assert_eq!(verdict("aeProcessEvents.part.0 aeMain"), Verdict::Waiting);
     }
 }

@@ -15,6 +15,8 @@ pub enum Clue {
     Setting(Activity),
     /// It mostly serves this activity, and counts only where nothing else is known.
     Hint(Activity),
+    /// It waits for sockets.
+    Wait,
     /// Its own time goes on waiting for sockets. Its handlers may do anything.
     EventLoop,
     /// Nothing above it matters.
@@ -67,8 +69,7 @@ const SERVER: Names = &[
          processIOThreadsReadDone processIOThreadsWriteDone processIOThreadsResponses \
          trySendReadToIOThreads trySendWriteToIOThreads trySendPollJobToIOThreads \
          handleClientsFromIOThread processClientsFromIOThread processClientsOfAllIOThreads \
-         sendPendingClientsToIOThreads flushSlavesOutputBuffers flushReplicasOutputBuffers \
-         aeApiPoll aePoll",
+         sendPendingClientsToIOThreads flushSlavesOutputBuffers flushReplicasOutputBuffers",
     ),
     (
         Clue::Setting(Other),
@@ -76,7 +77,7 @@ const SERVER: Names = &[
          clusterReadHandler clusterWriteHandler activeDefragCycle handleClientsBlockedOnKeys \
          moduleTimerHandler moduleHandleBlockedClients",
     ),
-    (Clue::EventLoop, "aeProcessEvents aeMain"),
+    (Clue::EventLoop, "aeMain aeProcessEvents aeApiPoll aePoll"),
     (Clue::Root, "main"),
 ];
 
@@ -87,7 +88,8 @@ const SYSTEM: Names = &[
     (Clue::Setting(Network), "SSL_read SSL_write"),
     (Clue::Hint(Commands), "lzf_compress"),
     (Clue::Hint(Connections), "close shutdown setsockopt getpeername getsockname"),
-    (Clue::Hint(Network), "read readv recv write writev send epoll_wait epoll_pwait epoll_ctl"),
+    (Clue::Hint(Network), "read readv recv write writev send epoll_ctl"),
+    (Clue::Wait, "epoll_wait epoll_pwait"),
 ];
 
 fn index(tables: &[Names]) -> HashMap<&'static [u8], Clue> {

@@ -7,7 +7,7 @@ use super::{
     Activity,
     arch::{self, Frame},
     code::{Code, Place},
-    evidence::{Evidence, Reach},
+    evidence::{Evidence, Reach, Verdict},
     landmarks::Clue,
 };
 
@@ -42,10 +42,11 @@ impl<'a> Stack<'a> {
         self.instruction
     }
 
-    pub fn activity(&self, code: &mut Code) -> Activity {
+    pub fn verdict(&self, code: &mut Code) -> Verdict {
         let start = FrameAddress::InstructionPointer(self.instruction);
         let mut walk = self.walk(code, start, self.innermost, Evidence::default());
-        if walk.reach == Reach::Broken && walk.evidence.verdict(walk.reach) != Activity::Commands {
+        let in_command = walk.evidence.verdict(walk.reach) == Verdict::Doing(Activity::Commands);
+        if walk.reach == Reach::Broken && !in_command {
             walk = self.resume(code, &walk).unwrap_or(walk);
         }
         walk.evidence.verdict(walk.reach)
