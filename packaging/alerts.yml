@@ -11,7 +11,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.key }} takes {{ $value | humanizePercentage }} of the command time on {{ $labels.instance }}"
+          summary: "{{ $labels.key }} takes {{ $value | humanizePercentage }} of the command time on {{ $labels.instance }}{{ with $labels.server }}/{{ . }}{{ end }}"
 
       - alert: HotKeysNotTracking
         expr: hotkeys_up == 0
@@ -19,4 +19,12 @@ groups:
         labels:
           severity: info
         annotations:
-          summary: "hotkeys on {{ $labels.instance }} is not attached to its server"
+          summary: "hotkeys on {{ $labels.instance }} is not attached to its server{{ with $labels.server }} {{ . }}{{ end }}"
+
+      - alert: HotKeysDisagreesWithServer
+        expr: hotkeys_discrepancy == 1
+        for: 5m
+        labels:
+          severity: info
+        annotations:
+          summary: "the sums of hotkeys on {{ $labels.instance }}{{ with $labels.server }}/{{ . }}{{ end }} differ from the server's own; its log says how"

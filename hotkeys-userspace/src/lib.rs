@@ -7,7 +7,8 @@
 //!                                                             -> resp | terminal | metrics
 //! ```
 //!
-//! [`engine`] runs that chain. This library exists for the binary, its tests and its fuzz targets;
+//! [`engine`] runs that chain for one server, and [`host`] an engine for each server.
+//! This library exists for the binary, its tests and its fuzz targets;
 //! it is no public interface.
 
 pub mod server;
@@ -36,6 +37,7 @@ pub mod terminal;
 
 pub mod cli;
 pub mod engine;
+pub mod host;
 pub mod listen;
 pub mod secret;
 pub mod text;

@@ -1,57 +1,109 @@
 //! Passwords: read from a file or the environment, compared in constant time, never printed.
 
-use std::{env, fs, os::unix::ffi::OsStringExt, path::Path};
+use std::{
+    env, fs,
+    io::{self, IsTerminal},
+    os::unix::ffi::OsStringExt,
+    path::Path,
+};
 
 use anyhow::{Context, Result, bail};
+use rustix::{process::getpgrp, termios::tcgetpgrp};
 use subtle::ConstantTimeEq;
+
+/// Where `redis-cli` and `valkey-cli` look for a password.
+pub const CLI_VARIABLES: [&str; 2] = ["REDISCLI_AUTH", "VALKEYCLI_AUTH"];
 
 /// Has neither `Debug` nor `Display`, so that it cannot end up in a log.
 #[derive(Clone)]
 pub struct Secret(Vec<u8>);
 
 impl Secret {
-    /// From `file` if there is one, else from the environment variable.
-    pub fn load(file: Option<&Path>, variable: &str) -> Result<Option<Self>> {
+    /// From `file` if there is one, else from the first of the environment's `variables` that is set.
+    pub fn load(file: Option<&Path>, variables: &[&str]) -> Result<Option<Self>> {
         let Some(path) = file else {
-            let value = env::var_os(variable).filter(|value| !value.is_empty());
+            let value = variables.iter().filter_map(env::var_os).find(|value| !value.is_empty());
             return Ok(value.map(|value| Self(value.into_vec())));
         };
         let contents = fs::read(path).map_err(Into::into).and_then(|bytes| Self::parse(&bytes));
-        contents.map(Some).with_context(|| format!("password file {}", path.display()))
+        let secret = contents.with_context(|| format!("password file {}", path.display()))?;
+        if secret.trimmed().is_some() {
+            log::warn!(
+                "password file {}: it has a space before or after the password; remove that, \
+                 unless it is part of the password",
+                path.display()
+            );
+        }
+        Ok(Some(secret))
     }
 
-    /// A byte-order mark and blank lines at the end are the editor's, not the password's.
+    /// Asks at the terminal, without echo.
+    pub fn prompt(whose: &str) -> Result<Option<Self>> {
+        let typed = rpassword::prompt_password(format!("Password of {whose}: "));
+        Ok(Self::new(typed.context("cannot read the password")?.as_bytes()))
+    }
+
+    /// Whether somebody is there to answer [`Self::prompt`].
+    pub fn can_prompt() -> bool {
+        // A job in the background would be stopped for reading.
+        let is_in_front = tcgetpgrp(io::stdin()).is_ok_and(|group| group == getpgrp());
+        is_in_front && io::stderr().is_terminal()
+    }
+
+    /// `None` if it is empty.
+    pub fn new(password: &[u8]) -> Option<Self> {
+        (!password.is_empty()).then(|| Self(password.to_vec()))
+    }
+
+    /// A byte-order mark and blank lines are the editor's, not the password's.
     pub fn parse(file: &[u8]) -> Result<Self> {
-        let text = match file {
-            [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
-            [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes)?,
-            [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes)?,
-            _ => file.to_vec(),
-        };
-        let mut lines = text.split(|byte| matches!(byte, b'\r' | b'\n'));
-        let password = lines.next().unwrap_or_default();
-        if lines.any(|line| !line.trim_ascii().is_empty()) {
+        let text = decode(file)?;
+        let lines = text.split(|byte| matches!(byte, b'\r' | b'\n'));
+        let mut filled = lines.filter(|line| !line.trim_ascii().is_empty());
+        let password = filled.next().and_then(Self::new);
+        if filled.next().is_some() {
             bail!("it has several lines; keep only the password in it");
         }
-        if password.is_empty() {
-            bail!("it is empty; write the password on its first line");
-        }
-        if password.contains(&0) {
-            bail!("it holds zero bytes, as UTF-16 does; save it as UTF-8");
-        }
-        Ok(Self(password.to_vec()))
+        password.context("it is empty; write the password on its first line")
+    }
+
+    /// The password without the spaces around it, if it has any. They may be an editor's slip or
+    /// part of it, and only its checker can tell.
+    pub fn trimmed(&self) -> Option<Self> {
+        let bare =
+            str::from_utf8(&self.0).map_or(self.0.trim_ascii(), |text| text.trim().as_bytes());
+        Self::new(bare).filter(|_| bare.len() < self.0.len())
     }
 
     pub fn expose(&self) -> &[u8] {
         &self.0
     }
 
-    /// The time this takes depends on the attempt's length alone.
+    /// As it is written, or [trimmed](Self::trimmed).
     pub fn matches(&self, attempt: &[u8]) -> bool {
+        self.equals(attempt) | self.trimmed().is_some_and(|bare| bare.equals(attempt))
+    }
+
+    /// The time this takes depends on the attempt's length alone.
+    fn equals(&self, attempt: &[u8]) -> bool {
         let same_length = self.0.len().ct_eq(&attempt.len());
         let pairs = attempt.iter().zip(self.0.iter().cycle());
         pairs.fold(same_length, |same, (theirs, ours)| same & theirs.ct_eq(ours)).into()
     }
+}
+
+/// The text of a file that an operator wrote, in whichever encoding its byte-order mark names.
+pub fn decode(file: &[u8]) -> Result<Vec<u8>> {
+    let text = match file {
+        [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
+        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes)?,
+        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes)?,
+        _ => file.to_vec(),
+    };
+    if text.contains(&0) {
+        bail!("it holds zero bytes, as UTF-16 does; save it as UTF-8");
+    }
+    Ok(text)
 }
 
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>> {
@@ -69,8 +121,9 @@ mod tests {
 
     #[test]
     fn what_editors_add_is_no_part_of_the_password() {
-        let files: [&[u8]; 6] = [
+        let files: [&[u8]; 7] = [
             b"p w",
+            b"\np w",
             b"p w\n",
             b"p w\r\n \r\n",
             b"\xef\xbb\xbfp w\r\n",

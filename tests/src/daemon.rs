@@ -11,9 +11,14 @@ use crate::{Build, Child, Client, Results, Server, hotkeys_binary, wait_for, wai
 pub fn hotkeys(words: &str) -> Command {
     let mut command = Command::new(hotkeys_binary());
     command.args(words.split_whitespace());
-    for variable in
-        ["HOTKEYS_PASSWORD", "HOTKEYS_SERVER_PASSWORD", "HOTKEYS_SERVER_USER", "HOTKEYS_LOG"]
-    {
+    for variable in [
+        "HOTKEYS_PASSWORD",
+        "HOTKEYS_SERVER_PASSWORD",
+        "HOTKEYS_SERVER_USER",
+        "HOTKEYS_LOG",
+        "REDISCLI_AUTH",
+        "VALKEYCLI_AUTH",
+    ] {
         command.env_remove(variable);
     }
     command
@@ -64,6 +69,16 @@ impl Daemon {
 
     pub fn client(&self) -> Client {
         Client::tcp(self.port()).unwrap()
+    }
+
+    /// Waits until the server of this name is attached, under `--all`, and chooses it.
+    pub fn client_for(&self, name: &str) -> Client {
+        let mut client = self.client();
+        wait_until(name, || {
+            client.attempt(&format!("SELECT {name}")).raw == b"+OK\r\n"
+                && client.number("attached") == 1
+        });
+        client
     }
 
     pub fn await_attached_to(&self, pid: u32) {

@@ -8,6 +8,7 @@ mod daemon;
 pub mod load;
 mod process;
 mod results;
+mod sandbox;
 mod server;
 
 use std::{
@@ -24,6 +25,7 @@ pub use self::{
     daemon::{Daemon, Rig, hotkeys},
     process::{Child, output_of},
     results::Results,
+    sandbox::Sandbox,
     server::{Launch, Server},
 };
 

@@ -3,9 +3,12 @@
 use std::{
     fs::{self, File},
     os::unix::fs::{FileExt, PermissionsExt},
+    process::Command,
 };
 
-use hotkeys_tests::{Build, Client, Daemon, Rig, Server, Value, hotkeys};
+use hotkeys_tests::{
+    Build, Client, Daemon, Rig, Server, Value, hotkeys, hotkeys_binary, output_of, wait_until,
+};
 
 use crate::support::{HOSTILE_KEY, HOSTILE_TEXT, assert_refuses, write_file};
 
@@ -41,6 +44,67 @@ fn a_password_guards_every_command() {
         client.run(login);
         assert_eq!(client.run("HOTKEYS GET").value, Value::Nil);
     }
+}
+
+#[test]
+fn spaces_around_a_password_are_named_and_do_not_keep_us_out() {
+    for (password, file) in
+        [("sesame", "sesame \n"), ("sesame", "\t sesame"), ("sesame ", "sesame \n")]
+    {
+        let server = Server::start(Build::DEBIAN, "");
+        server.client().call(&["CONFIG", "SET", "requirepass", password]);
+        let file = write_file(&server, "password", file);
+        let daemon = Daemon::start(&server, &format!("--server-password-file {file}"));
+        assert!(daemon.child.log().contains("a space before or after the password"));
+        assert_eq!(daemon.client().call(&["AUTH", password]).raw, b"+OK\r\n");
+    }
+}
+
+#[test]
+fn the_password_of_redis_cli_is_the_last_resort() {
+    let server = Server::start(Build::DEBIAN, "--requirepass sesame");
+    let serve = || Daemon::command(server.child.pid(), "");
+    Daemon::attached(
+        serve().env("REDISCLI_AUTH", "other").env("HOTKEYS_SERVER_PASSWORD", "sesame"),
+    );
+    let daemon = Daemon::attached(serve().env("REDISCLI_AUTH", "sesame"));
+    let mut report = hotkeys(&format!("report --duration 100ms --endpoint {}", daemon.address));
+    output_of(report.env("REDISCLI_AUTH", "sesame"));
+}
+
+#[test]
+fn a_terminal_is_asked_for_a_password_that_is_needed_and_does_not_show_it() {
+    let (open, guarded) =
+        (Server::start(Build::DEBIAN, ""), Server::start(Build::DEBIAN, "--requirepass sesame"));
+    let daemon =
+        Daemon::attached(Daemon::command(open.child.pid(), "").env("HOTKEYS_PASSWORD", "sesame"));
+    let tmux = |words: &[&str]| {
+        let mut tmux = Command::new("tmux");
+        output_of(tmux.args(["-f", "/dev/null", "-S"]).arg(open.path("tmux")).args(words))
+    };
+    let script = format!(
+        "for source in '--pid {}' '--pid {}' '--endpoint {}'; do
+            {} report --duration 100ms $source >/dev/null; echo exit $?; done; sleep 20",
+        open.child.pid(),
+        guarded.child.pid(),
+        daemon.address,
+        hotkeys_binary().display()
+    );
+    tmux(&["new-session", "-d", "sh", "-c", &script]);
+    let screen = || tmux(&["capture-pane", "-p"]);
+    for prompt in ["Password of the server:", "Password of the daemons:"] {
+        wait_until(prompt, || screen().trim_end().ends_with(prompt));
+        let terminal = tmux(&["display-message", "-p", "#{pane_tty}"]);
+        wait_until("the echo to be off", || {
+            output_of(Command::new("stty").args(["-a", "-F", terminal.trim()])).contains(" -echo ")
+        });
+        tmux(&["send-keys", "sesame", "Enter"]);
+    }
+    wait_until("three reports", || screen().matches("exit ").count() == 3);
+    let screen = screen();
+    tmux(&["kill-server"]);
+    assert_eq!([screen.matches("exit 0").count(), screen.matches("Password").count()], [3, 2]);
+    assert!(!screen.contains("sesame"), "{screen}");
 }
 
 #[test]

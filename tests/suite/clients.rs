@@ -77,6 +77,16 @@ fn redis_py_parses_our_replies() {
 }
 
 #[test]
+fn redis_pys_default_pipeline_is_a_transaction() {
+    let rig = Rig::start(Build::DEBIAN);
+    let code = "import redis, sys; pipeline = redis.Redis('127.0.0.1', int(sys.argv[1])).pipeline(); \
+        print(pipeline.execute_command('HOTKEYS', 'START', 'METRICS', 1, 'CPU').ping().execute())";
+    let mut python = Command::new("python3");
+    python.args(["-B", "-c", code, &rig.daemon.port().to_string()]);
+    assert_eq!(output_of(python.env("PYTHONPATH", fixtures().join("python"))), "[b'OK', True]\n");
+}
+
+#[test]
 fn requests_may_be_inline_pipelined_or_trickled() {
     let Rig { admin, .. } = &mut Rig::start(Build::DEBIAN);
     admin.send_raw(b"hotkeys start metrics 1 'net'\nCLIENT MAINT_NOTIFICATIONS ON\r\nCOMMAND DOCS\r\nCLIENT ID\r\n");

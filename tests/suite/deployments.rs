@@ -4,7 +4,9 @@ use std::{fs, path::Path, process::Command};
 
 use hotkeys_tests::{Build, Client, Daemon, Launch, Rig, Server, output_of, wait_for, wait_until};
 
-use crate::support::{assert_refuses, repeat, words, write_file};
+use seccompiler::SeccompAction;
+
+use crate::support::{assert_refuses, repeat, with_seccomp, words, write_file};
 
 const PASSWORD: &str = "s3cret-of-the-server";
 
@@ -125,7 +127,12 @@ fn in_namespaces_of_its_own_as_in_a_container() {
         let pid: u32 =
             wait_for("its pid", || fs::read_to_string(&children).ok()?.trim().parse().ok());
 
-        let daemon = Daemon::attached(&mut Daemon::command(pid, ""));
+        let start = || Daemon::attached(&mut Daemon::command(pid, ""));
+        // As systemd's RestrictSUIDSGID has it, and container runtimes that are older than the call.
+        for errno in [libc::ENOSYS, libc::EPERM].into_iter().filter(|_| !options.is_empty()) {
+            with_seccomp(&[libc::SYS_openat2], SeccompAction::Errno(errno as u32), start);
+        }
+        let daemon = start();
         let place = if options.is_empty() {
             format!("-p {}", server.port)
         } else {

@@ -16,7 +16,7 @@ use rustix::process::Signal;
 
 use crate::support::{HOSTILE_KEY, HOSTILE_TEXT, repeat, write_file};
 
-const FLAGS: &str = "--metrics-listen 127.0.0.1:0 --metrics-interval 1";
+const FLAGS: &str = "--metrics-listen 127.0.0.1:0 --metrics-interval 1s";
 
 fn program(name: &str) -> PathBuf {
     fixtures().join("prometheus/usr/bin").join(name)
@@ -49,6 +49,8 @@ fn prometheus_stores_a_hostile_key_as_text() {
         ("GET /metrics HTTP/1.1\r\nAuthorization: Bearer wrong", "401"),
         ("GET /metrics HTTP/1.1\r\nAuthorization: Bearer secret", "200"),
         ("GET / HTTP/1.1\r\nAuthorization: Bearer secret", "404"),
+        ("POST /metrics HTTP/1.1\r\nAuthorization: Bearer secret", "405"),
+        ("GET /health HTTP/1.1", "200"),
         ("nonsense", "400"),
     ] {
         assert!(http(&address, head).starts_with(&format!("HTTP/1.1 {status}")), "{head}");
@@ -109,7 +111,9 @@ fn the_page_is_valid_bounded_documented_and_about_the_last_interval_only() {
     output_of(Command::new(program("promtool")).args(["check", "metrics"]).stdin(file));
     let manual = std::fs::read_to_string(project_root().join("docs/metrics.md")).unwrap();
     for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
-        assert!(manual.contains(name), "{name} is not documented");
+        let starred = ["cpu_seconds", "bytes", "calls"].map(|unit| name.replace(unit, "*"));
+        let is_documented = starred.iter().any(|name| manual.contains(&format!("`{name}`")));
+        assert!(is_documented, "{name} is not documented");
     }
 
     wait_until("a quiet interval", || !scrape(&address).contains("{key="));
@@ -118,6 +122,24 @@ fn the_page_is_valid_bounded_documented_and_about_the_last_interval_only() {
     wait_until("the exporter to notice", || value(&scrape(&address), "hotkeys_up") == Some(0.0));
     rig.server.restart();
     wait_until("tracking to resume", || value(&scrape(&address), "hotkeys_up") == Some(1.0));
+}
+
+#[test]
+fn counters_lose_nothing_between_scrapes_or_at_a_restart() {
+    let mut rig = Rig::around(Server::start(Build::DEBIAN, ""), FLAGS);
+    let address = rig.daemon.await_log("serving metrics on ");
+    let counter = |name: &str| value(&scrape(&address), &format!("hotkeys_tracked_{name}_total"));
+    let mut bytes = 0;
+    for calls in [10.0, 20.0] {
+        bytes += repeat(&mut rig.server.client(), "GET no", 10);
+        wait_until("the calls", || counter("all_keys_calls") == Some(calls));
+        wait_until("a quiet interval", || !scrape(&address).contains("{key="));
+        assert_eq!(counter("all_keys_bytes"), Some(bytes as f64));
+        if calls == 10.0 {
+            rig.server.restart();
+            rig.daemon.await_attached_to(rig.server.child.pid());
+        }
+    }
 }
 
 #[test]
@@ -163,7 +185,7 @@ fn long_requests_and_idle_or_surplus_connections_are_cut_off() {
     wait_until("the places to come back", || answer(REQUEST).starts_with(b"HTTP/1.1 200"));
 
     let endless = format!("{:a<8192}", "GET /metrics HTTP/1.1\r\nPadding: ");
-    assert!(answer(endless.as_bytes()).starts_with(b"HTTP/1.1 400"));
+    assert!(answer(endless.as_bytes()).starts_with(b"HTTP/1.1 431"));
 }
 
 #[test]

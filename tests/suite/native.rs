@@ -151,6 +151,26 @@ fn the_handshake_agrees() {
     }
 }
 
+#[test]
+fn transactions_agree() {
+    let rig = Rig::start(Build::REDIS_8_6);
+    let mut pair = Pair { ours: rig.daemon.client(), theirs: rig.server.client() };
+    let lines = "EXEC;DISCARD;MULTI a;EXEC a;MULTI;EXEC;\
+        MULTI;HOTKEYS START METRICS 1 NET;DISCARD;HOTKEYS GET;\
+        MULTI;HOTKEYS START METRICS 1 NET;HOTKEYS START;PING a b;HOTKEYS STOP;HOTKEYS GET;EXEC;\
+        MULTI;HOTKEYS RESET;ECHO;EXEC;MULTI;HOTKEYS RESET;HOTKEYS nosuch;EXEC;\
+        MULTI;HOTKEYS RESET;HOTKEYS GET more;EXEC;MULTI;HOTKEYS RESET;EXEC a;EXEC;HOTKEYS GET;\
+        MULTI;MULTI;CLIENT SETNAME a;SELECT 1;CLIENT GETNAME;EXEC;MULTI;DISCARD a;EXEC;MULTI;QUIT";
+    lines.split(';').for_each(|line| drop(pair.agree(line)));
+
+    let mut client = rig.daemon.client();
+    client.run("MULTI");
+    let large = "x".repeat(200_000);
+    let answers: Vec<_> = (0..6).map(|_| client.call(&["ECHO", &large]).value).collect();
+    assert!(answers[5].error().contains("over 1 MiB"));
+    assert!(client.attempt("EXEC").value.error().starts_with("EXECABORT"));
+}
+
 /// The differences that the documentation lists.
 #[test]
 fn durations_and_sampled_values_differ_on_purpose() {

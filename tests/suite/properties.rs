@@ -72,7 +72,7 @@ proptest! {
     }
 
     #[test]
-    fn credentials(input in made_of(&["\u{feff}", "\r\n", "GET /metrics HTTP/1.1\r\n", "Authorization: ", "Basic ", "Bearer ", "Og==", "\0"])) {
+    fn credentials(input in made_of(&["\u{feff}", "\r\n", "* default ", "#", "\"", "Basic ", "Bearer ", "Og==", "\0"])) {
         checks::credentials(&input);
     }
 

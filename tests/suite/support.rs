@@ -3,7 +3,7 @@
 use std::{fs, path::PathBuf, process::Command, thread};
 
 use hotkeys_tests::{Client, Server, Value, encode, output_of, wait_until};
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter, TargetArch};
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 /// A key with a terminal escape, a line end, quotes, a backslash and invalid UTF-8, and its text.
 pub const HOSTILE_KEY: &[u8] = b"ev\x1b[2Jil\r\n\"k\"\\\xff";
@@ -49,8 +49,13 @@ pub fn with_seccomp<T: Send>(
     work: impl FnOnce() -> T + Send,
 ) -> T {
     let rules = calls.iter().map(|&call| (call, Vec::new())).collect();
-    let filter =
-        SeccompFilter::new(rules, SeccompAction::Allow, action, TargetArch::x86_64).unwrap();
+    let filter = SeccompFilter::new(
+        rules,
+        SeccompAction::Allow,
+        action,
+        std::env::consts::ARCH.try_into().unwrap(),
+    )
+    .unwrap();
     let program = BpfProgram::try_from(filter).unwrap();
     thread::scope(|scope| {
         let confined = scope.spawn(|| {

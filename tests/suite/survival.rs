@@ -3,7 +3,8 @@
 use std::{process::Command, thread};
 
 use hotkeys_tests::{
-    Build, Client, Daemon, Launch, Results, Rig, Server, hotkeys_binary, output_of, wait_until,
+    Build, Client, Daemon, Launch, Results, Rig, Sandbox, Server, hotkeys_binary, output_of,
+    wait_until,
 };
 use rustix::process::Signal;
 
@@ -27,6 +28,35 @@ fn results_outlive_a_crash_and_the_next_server_is_learned_afresh() {
         "get"
     );
     admin.track("", || server.client().run("GET no")).1.assert_net(&[("no", 26)]);
+}
+
+#[test]
+fn a_crash_is_noticed_while_a_snapshots_child_holds_our_connection() {
+    // The child ends with the sandbox.
+    let sandbox = Sandbox::start();
+    let mut server = sandbox.server(Build::DEBIAN, "--rdb-key-save-delay 1000000");
+    let serve = || sandbox.hotkeys("serve --listen 127.0.0.1:0");
+    let daemon = sandbox.enter(|| Daemon::attached(&mut serve()));
+    let (mut admin, mut client) = (daemon.client(), server.client());
+    client.run("DEBUG POPULATE 1000");
+    admin.run("HOTKEYS START METRICS 1 NET");
+    client.run("BGSAVE");
+    server.child.signal(Signal::STOP);
+    wait_until("a request that will never be answered", || has_unread_input(server.port));
+    server.child.end(Signal::KILL);
+    wait_until("the session to stop", || admin.info("session_state") == "server-exited");
+    assert_eq!(admin.number("attached"), 0);
+
+    sandbox.enter(|| server.restart());
+    wait_until("the successor", || admin.number("attached") == 1);
+    admin.track("", || server.client().run("GET no")).1.assert_net(&[("no", 26)]);
+    // Nor is the orphan taken for a second server.
+    sandbox.enter(|| Daemon::attached(&mut serve()));
+}
+
+fn has_unread_input(port: u16) -> bool {
+    let sockets = output_of(Command::new("ss").args(["-Htn", &format!("sport = :{port}")]));
+    sockets.lines().any(|line| line.split_whitespace().nth(1) != Some("0"))
 }
 
 #[test]

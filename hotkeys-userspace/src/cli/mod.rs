@@ -1,6 +1,8 @@
 //! The command line.
 
+mod all;
 mod doctor;
+mod duration;
 mod generate;
 mod report;
 mod serve;

@@ -14,13 +14,18 @@ use std::{
 use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::target;
+use super::{all, duration, target};
 use crate::{
     rank::Metric,
     report::{MAX_ROWS, Report},
     sampling::parse_budget,
-    secret::Secret,
-    terminal::{self, fleet::Fleet, remote::Address, table},
+    secret::{CLI_VARIABLES, Secret},
+    terminal::{
+        self,
+        fleet::Fleet,
+        remote::{self, Address},
+        table,
+    },
 };
 
 #[derive(clap::Args)]
@@ -36,20 +41,22 @@ pub struct SourceArgs {
         long = "endpoint",
         value_name = "ADDRESS",
         value_delimiter = ',',
-        conflicts_with = "target"
+        conflicts_with_all = ["target", "every_server"]
     )]
     endpoints: Vec<Address>,
-    /// A file that holds the daemons' password [env: HOTKEYS_PASSWORD, the password itself]
+    /// A file that holds the daemons' password [env: HOTKEYS_PASSWORD or REDISCLI_AUTH, the password itself]
     #[arg(long, value_name = "FILE", requires = "endpoints")]
     password_file: Option<PathBuf>,
     #[command(flatten)]
     target: target::Args,
+    #[command(flatten)]
+    all: all::Args,
 }
 
 #[derive(clap::Args)]
 pub struct ReportArgs {
-    /// How long to track; Ctrl-C ends it early
-    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = parse_seconds)]
+    /// How long to track, in seconds or as in 30s and 2m; Ctrl-C ends it early
+    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = duration::parse)]
     duration: Duration,
     /// Print JSON
     #[arg(long)]
@@ -62,40 +69,56 @@ pub struct ReportArgs {
     source: SourceArgs,
 }
 
-fn parse_seconds(text: &str) -> Result<Duration, String> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds
-        .filter(|seconds| !seconds.is_zero())
-        .ok_or_else(|| "expected seconds above 0, such as 10".into())
-}
+/// How long `top` goes on showing a server that has exited.
+const TOP_MEMORY: Duration = Duration::from_secs(60);
 
 impl SourceArgs {
-    /// The fleet, and a flag that is set when a signal asks us to finish.
-    fn open(&self) -> Result<(Fleet, Arc<AtomicBool>)> {
-        let interrupted = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM, SIGHUP] {
-            signal_hook::flag::register(signal, interrupted.clone())?;
-        }
-        let fleet = if self.endpoints.is_empty() {
-            Fleet::local(self.target.settings()?, self.max_overhead)?
-        } else {
-            let password = Secret::load(self.password_file.as_deref(), "HOTKEYS_PASSWORD")?;
-            Fleet::remote(&self.endpoints, password.as_ref(), self.max_overhead)?
+    /// The fleet, and a flag that is set when a signal asks us to finish. Under `--all`, a server
+    /// that has exited stays in it for as long as `memory`.
+    fn open(&self, memory: Duration) -> Result<(Fleet, Arc<AtomicBool>)> {
+        let budget = self.max_overhead;
+        // Only after any prompt, which Ctrl-C must be able to end.
+        let catch_signals = || -> Result<_> {
+            let interrupted = Arc::new(AtomicBool::new(false));
+            for signal in [SIGINT, SIGTERM, SIGHUP] {
+                signal_hook::flag::register(signal, interrupted.clone())?;
+            }
+            Ok(interrupted)
         };
-        Ok((fleet, interrupted))
+        if !self.endpoints.is_empty() {
+            let (password, interrupted) = (self.daemons_password()?, catch_signals()?);
+            Ok((Fleet::remote(&self.endpoints, password.as_ref(), budget)?, interrupted))
+        } else if let Some(credentials) = self.all.credentials()? {
+            let (settings, interrupted) = (self.target.common_settings()?, catch_signals()?);
+            Ok((Fleet::all(settings, credentials, memory, budget)?, interrupted))
+        } else {
+            let (settings, interrupted) = (self.target.settings()?, catch_signals()?);
+            Ok((Fleet::local(settings, budget)?, interrupted))
+        }
+    }
+
+    fn daemons_password(&self) -> Result<Option<Secret>> {
+        let variables = [&["HOTKEYS_PASSWORD"][..], &CLI_VARIABLES].concat();
+        match Secret::load(self.password_file.as_deref(), &variables)? {
+            None if Secret::can_prompt() && remote::any_asks_for_password(&self.endpoints) => {
+                Secret::prompt("the daemons")
+            }
+            given => Ok(given),
+        }
     }
 }
 
 pub fn top(args: SourceArgs) -> Result<()> {
     ensure!(io::stdout().is_terminal(), "top needs a terminal; in a script use `hotkeys report`");
-    let (fleet, interrupted) = args.open()?;
+    let (fleet, interrupted) = args.open(TOP_MEMORY)?;
     terminal::top::run(&fleet, args.by, &interrupted)
 }
 
 pub fn report(args: ReportArgs) -> Result<()> {
-    let (fleet, interrupted) = args.source.open()?;
+    let (fleet, interrupted) = args.source.open(Duration::MAX)?;
     let mut report = track(&fleet, args.duration, &interrupted);
     drop(fleet);
+    ensure!(!report.nodes.is_empty(), "no Redis or Valkey server was running; start one");
     let (by, count) = (args.source.by, args.count.into());
     report.keep_top(count);
     report.sort(by);

@@ -1,13 +1,18 @@
 //! `hotkeys serve`
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::target;
+use super::{all, duration, target};
 use crate::{
-    engine::{self, DEFAULT_BUDGET, Running, SHARED_CAPACITY, Settings, Watch},
+    engine::{DEFAULT_BUDGET, SHARED_CAPACITY, Settings},
+    host::{Host, credentials::Credentials},
     listen::Listener,
     metrics::Exporter,
     report::MAX_ROWS,
@@ -47,16 +52,28 @@ pub struct Args {
     /// Track all the time, and serve Prometheus metrics here
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_address)]
     metrics_listen: Option<SocketAddr>,
-    /// The span that the metrics describe
-    #[arg(long, value_name = "SECONDS", default_value_t = 15, requires = "metrics_listen")]
-    #[arg(value_parser = clap::value_parser!(u64).range(1..=3600))]
-    metrics_interval: u64,
-    /// Keys and families to export, by each of CPU, bytes and calls
+    /// The span that the gauges describe, in seconds or as in 30s and 2m
+    #[arg(long, value_name = "SECONDS", default_value = "15", requires = "metrics_listen")]
+    #[arg(value_parser = parse_interval)]
+    metrics_interval: Duration,
+    /// Rows of each ranking to export, by each of CPU, bytes and calls
     #[arg(long, value_name = "N", default_value_t = 10, requires = "metrics_listen")]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=MAX_ROWS as i64))]
     metrics_count: u8,
     #[command(flatten)]
     target: target::Args,
+    #[command(flatten)]
+    all: all::Args,
+    /// How long a server that has exited stays listed, with its results
+    #[arg(long, value_name = "SECONDS", default_value = "5m", value_parser = duration::parse)]
+    #[arg(requires = "all")]
+    forget_after: Duration,
+}
+
+fn parse_interval(text: &str) -> Result<Duration, String> {
+    let allowed = Duration::from_secs(1)..=Duration::from_secs(3600);
+    let interval = duration::parse(text).ok().filter(|interval| allowed.contains(interval));
+    interval.ok_or_else(|| "expected seconds in 1..=3600, or a time from 1s to 1h".into())
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, String> {
@@ -79,8 +96,11 @@ pub fn run(args: Args) -> Result<()> {
 async fn serve(args: Args) -> Result<()> {
     // A daemon can wait, and each attempt that it gives up stays in a stuck server's backlog.
     let patience = Duration::from_secs(600);
-    let settings = Settings { budget: args.max_overhead, patience, ..args.target.settings()? };
-    let password = choose_password(&args, &settings)?;
+    let credentials = args.all.credentials()?;
+    let target = &args.target;
+    let settings = if credentials.is_some() { target.common_settings() } else { target.settings() };
+    let settings = Settings { budget: args.max_overhead, patience, ..settings? };
+    let password = choose_password(&args, &settings, credentials.as_ref())?;
     let listeners = bind(&args).await?;
     let metrics_listener = match args.metrics_listen {
         Some(address) => Some(Listener::tcp(address, "--metrics-listen").await?),
@@ -91,17 +111,20 @@ async fn serve(args: Args) -> Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
 
     let user = settings.access.user.clone();
-    let running = attach(settings)?;
-    let observer = running.observer.clone();
+    let host = match credentials {
+        Some(credentials) => attach_to_all(settings, credentials, args.forget_after)?,
+        None => attach(settings)?,
+    };
     if let Some(listener) = metrics_listener {
         let budget = args.max_overhead.unwrap_or(DEFAULT_BUDGET);
-        let id = observer.ask(move |engine| engine.watch(budget, SHARED_CAPACITY)).await;
+        let watches = host.servers().watch(budget, SHARED_CAPACITY);
+        host.servers().catch_up();
         log::info!("serving metrics on {listener}");
         let exporter = Exporter {
             listener,
-            watch: Watch { observer: observer.clone(), id: id.map_err(|error| anyhow!(error))? },
+            watches,
             password: password.clone(),
-            interval: Duration::from_secs(args.metrics_interval),
+            interval: args.metrics_interval,
             count: args.metrics_count.into(),
         };
         tokio::spawn(exporter.serve());
@@ -110,7 +133,7 @@ async fn serve(args: Args) -> Result<()> {
         log::info!("serving HOTKEYS on {listener}");
     }
     tokio::select! {
-        () = Endpoint::new(observer, user, password).serve(&listeners) => {}
+        () = Endpoint::new(host.servers().clone(), user, password).serve(&listeners) => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
         _ = hangup.recv() => {}
@@ -119,11 +142,21 @@ async fn serve(args: Args) -> Result<()> {
     Ok(())
 }
 
-fn choose_password(args: &Args, settings: &Settings) -> Result<Option<Secret>> {
+fn choose_password(
+    args: &Args,
+    settings: &Settings,
+    credentials: Option<&Credentials>,
+) -> Result<Option<Secret>> {
     let password = if args.no_password {
         None
     } else {
-        let own = Secret::load(args.password_file.as_deref(), "HOTKEYS_PASSWORD")?;
+        let own = Secret::load(args.password_file.as_deref(), &["HOTKEYS_PASSWORD"])?;
+        if own.is_none() && credentials.is_some_and(Credentials::has_password) {
+            bail!(
+                "the servers have passwords of their own, and our ports would show their key names; \
+                 set one with --password-file or HOTKEYS_PASSWORD, or pass --no-password"
+            );
+        }
         own.or_else(|| settings.access.password.clone())
     };
     let mut addresses = args.listen.iter().chain(&args.metrics_listen);
@@ -148,11 +181,23 @@ async fn bind(args: &Args) -> Result<Vec<Listener>> {
 }
 
 /// Fails for what needs an operator. A server that cannot answer now is waited for.
-fn attach(settings: Settings) -> Result<Running> {
-    let (running, first_attempt) = engine::start(settings, STARTUP_PATIENCE)?;
-    match first_attempt {
+fn attach(settings: Settings) -> Result<Host> {
+    let (host, first_attempt) = Host::one(settings)?;
+    match first_attempt.wait(STARTUP_PATIENCE) {
         Err(error) if error.is::<Unavailable>() => log::warn!("{error:#}"),
         other => other?,
     }
-    Ok(running)
+    Ok(host)
+}
+
+/// No server can make this fail, or keep it waiting for long.
+fn attach_to_all(settings: Settings, credentials: Credentials, memory: Duration) -> Result<Host> {
+    let (host, first_attempts) = Host::all(settings, credentials, memory)?;
+    let deadline = Instant::now() + STARTUP_PATIENCE;
+    for (name, first_attempt) in first_attempts {
+        if let Err(error) = first_attempt.wait(deadline.saturating_duration_since(Instant::now())) {
+            log::warn!("the server {name}: {error:#}");
+        }
+    }
+    Ok(host)
 }

@@ -8,8 +8,11 @@ use crate::{
     engine::Settings,
     probe::Avoid,
     rank::family::Pattern,
-    secret::Secret,
-    server::{control::Access, find::Selector},
+    secret::{self, CLI_VARIABLES, Secret},
+    server::{
+        control::Access,
+        find::{self, Selector},
+    },
 };
 
 #[derive(clap::Args)]
@@ -25,7 +28,7 @@ pub struct Args {
     /// The ACL user to log in as [env: HOTKEYS_SERVER_USER]
     #[arg(long, value_name = "NAME")]
     server_user: Option<String>,
-    /// A file that holds its password [env: HOTKEYS_SERVER_PASSWORD, the password itself]
+    /// A file that holds its password [env: HOTKEYS_SERVER_PASSWORD or REDISCLI_AUTH, the password itself]
     #[arg(long, value_name = "FILE")]
     server_password_file: Option<PathBuf>,
     /// A client certificate in PEM, if its TLS port asks for one
@@ -58,14 +61,31 @@ fn parse_renaming(text: &str) -> Result<(String, String), String> {
 }
 
 impl Args {
+    /// For one server. If that wants a password and none is given, somebody at a terminal is asked.
     pub fn settings(&self) -> Result<Settings> {
+        let mut settings = self.common_settings()?;
+        let access = &mut settings.access;
+        if access.password.is_none()
+            && Secret::can_prompt()
+            && find::asks_for_password(settings.selector, access)
+        {
+            access.password = Secret::prompt("the server")?;
+        }
+        Ok(settings)
+    }
+
+    /// As far as they can be known without a look at any server.
+    pub fn common_settings(&self) -> Result<Settings> {
         let selector = (self.pid.map(Selector::Pid))
             .or(self.server_port.map(Selector::Port))
             .unwrap_or(Selector::TheOnlyOne);
         let from_env = || std::env::var("HOTKEYS_SERVER_USER").ok().filter(|user| !user.is_empty());
         let user = self.server_user.clone().or_else(from_env);
-        let password =
-            Secret::load(self.server_password_file.as_deref(), "HOTKEYS_SERVER_PASSWORD")?;
+        let variables = [&["HOTKEYS_SERVER_PASSWORD"][..], &CLI_VARIABLES].concat();
+        let mut password = Secret::load(self.server_password_file.as_deref(), &variables)?;
+        if let Some(user) = user.as_ref().filter(|_| password.is_none() && Secret::can_prompt()) {
+            password = Secret::prompt(&format!("the server's user {user}"))?;
+        }
         if user.is_some() && password.is_none() {
             bail!(
                 "the server's user needs a password; give it in --server-password-file or HOTKEYS_SERVER_PASSWORD"
@@ -97,5 +117,8 @@ impl Args {
 
 fn read_pem(path: &PathBuf) -> Result<Vec<u8>> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
+    let text = secret::decode(&bytes).with_context(|| format!("PEM file {}", path.display()))?;
+    // Pasting leaves indents, and other systems' line ends.
+    let lines = text.split(|byte| matches!(byte, b'\r' | b'\n')).map(<[u8]>::trim_ascii);
+    Ok(lines.filter(|line| !line.is_empty()).flat_map(|line| [line, b"\n"].concat()).collect())
 }

@@ -1,19 +1,20 @@
-//! Follows the server: attaches, keeps what is known of it fresh, and finds it after a restart.
+//! Talks to one process of the server: attaches, and keeps what is known of it fresh.
 
 use std::{
-    sync::{Arc, Mutex, mpsc},
+    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
     time::{Duration, Instant},
 };
 
-use anyhow::{Error, Result, anyhow};
+use anyhow::{Context, Error, Result, anyhow, ensure};
 use tokio::sync::oneshot;
 
 use super::{
-    Observer, Settings,
+    Engine, Observer, Settings,
     attachment::{Connection, unless_closed},
 };
 use crate::{
     probe::{Image, Probes},
+    secret::Secret,
     server::{
         Unavailable,
         commands::CommandTable,
@@ -25,7 +26,7 @@ use crate::{
     },
 };
 
-const CHECK_PERIOD: Duration = Duration::from_millis(100);
+pub const CHECK_PERIOD: Duration = Duration::from_millis(100);
 /// Keeps an idle control connection from timing out on most servers.
 const KEEPALIVE: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(1);
@@ -38,32 +39,85 @@ pub enum Refresh {
     Everything(Option<oneshot::Sender<()>>),
 }
 
-pub struct Link {
+/// What outlasts a process of the server.
+pub struct Shared {
     settings: Settings,
     observer: Observer,
-    refreshes: mpsc::Receiver<Refresh>,
-    closed: Arc<Mutex<bool>>,
+    refreshes: Mutex<mpsc::Receiver<Refresh>>,
+    /// A link holds this lock whenever it, and not the engine, has the probes.
+    closed: Mutex<bool>,
+    /// Commands keep their ids, by which earlier results name them.
+    table: Mutex<CommandTable>,
+    identity: Mutex<Option<Identity>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Shared {
+    pub fn new(settings: Settings, observer: Observer, refreshes: mpsc::Receiver<Refresh>) -> Self {
+        Self {
+            settings,
+            observer,
+            refreshes: Mutex::new(refreshes),
+            closed: Mutex::new(false),
+            table: Mutex::default(),
+            identity: Mutex::default(),
+        }
+    }
+
+    pub fn close(&self) {
+        *lock(&self.closed) = true;
+    }
+
+    pub fn is_closed(&self) -> bool {
+        *lock(&self.closed)
+    }
+
+    /// The server that has taken the place of the last one that was a server at all.
+    pub fn find_successor(&self) -> Result<Process> {
+        lock(&self.identity).as_ref().context("the process has exited")?.successor()
+    }
+
+    pub fn set_problem(&self, problem: String) {
+        self.observer.tell(|engine| engine.set_problem(Some(problem)));
+    }
+
+    /// Dropping probes is slow, so it happens here and not on the engine's thread.
+    pub fn detach_if(&self, is_due: impl FnOnce() -> bool) {
+        drop(unless_closed(&self.closed, || {
+            drop(is_due().then(|| self.observer.call(|engine| engine.detach())));
+            Ok(())
+        }));
+    }
+
+    /// Drops the requests that come meanwhile, which tells their askers not to wait.
+    pub fn idle(&self, length: Duration) {
+        let since = Instant::now();
+        while let Some(left) = length.checked_sub(since.elapsed()) {
+            drop(lock(&self.refreshes).recv_timeout(left));
+        }
+    }
+}
+
+pub struct Link {
+    shared: Arc<Shared>,
+    process: Arc<Process>,
+    settings: Settings,
     table: CommandTable,
     last_problem: String,
 }
 
 impl Link {
-    pub fn new(
-        settings: Settings,
-        observer: Observer,
-        refreshes: mpsc::Receiver<Refresh>,
-        closed: Arc<Mutex<bool>>,
-    ) -> Self {
-        let table = CommandTable::default();
-        Self { settings, observer, refreshes, closed, table, last_problem: String::new() }
+    pub fn new(shared: Arc<Shared>, process: Arc<Process>) -> Self {
+        let (settings, table) = (shared.settings.clone(), lock(&shared.table).clone());
+        Self { shared, process, settings, table, last_problem: String::new() }
     }
 
-    pub fn run(mut self, process: Process, report_first: mpsc::Sender<Result<()>>) {
-        let mut process = Arc::new(process);
-        let mut identity = None;
-        let mut report_first = Some(report_first);
+    pub fn run(mut self, mut report_first: Option<mpsc::Sender<Result<()>>>) {
         loop {
-            let attached = self.attach(&process, &mut identity);
+            let attached = self.attach();
             let is_passing = attached.as_ref().is_err_and(|error| error.is::<Unavailable>());
             let (connection, outcome) = match attached {
                 Ok(connection) => (Some(connection), Ok(())),
@@ -75,50 +129,78 @@ impl Link {
             if let Some(Err(mpsc::SendError(Err(error)))) =
                 report_first.take().map(|to| to.send(outcome))
             {
-                log::warn!("{error:#}");
+                self.warn(&format!("{error:#}"));
             }
             match connection {
                 Some(connection) => self.follow(connection),
-                None => self.pause(&process, if is_passing { RETRY } else { SLOW_RETRY }),
+                None => self.pause(if is_passing { RETRY } else { SLOW_RETRY }),
             }
-            if !process.is_alive() {
-                let Some(identity) = &identity else { return };
-                process = Arc::new(self.await_successor(identity));
+            if !self.is_wanted() {
+                return;
             }
         }
     }
 
-    fn attach(
-        &mut self,
-        process: &Arc<Process>,
-        identity: &mut Option<Identity>,
-    ) -> Result<Connection> {
-        let image = Image::of(process)?;
-        *identity = Some(Identity::of(process)?);
-        let mut connection = Connection::open(process, &self.settings, &mut self.table)?;
-        unless_closed(&self.closed, || {
+    fn is_wanted(&self) -> bool {
+        self.process.is_alive() && !self.shared.is_closed()
+    }
+
+    /// This thread may wake long after its process died, when the engine has another.
+    fn tell(&self, job: impl FnOnce(&mut Engine) + Send + 'static) {
+        let process = self.process.clone();
+        self.shared.observer.tell(move |engine| {
+            if process.is_alive() {
+                job(engine);
+            }
+        });
+    }
+
+    fn attach(&mut self) -> Result<Connection> {
+        let process = self.process.clone();
+        let image = Image::of(&process)?;
+        *lock(&self.shared.identity) = Some(Identity::of(&process)?);
+        let mut connection = self.open()?;
+        unless_closed(&self.shared.closed, || {
             let probes = Probes::load(process.clone(), &image, self.settings.avoid)?;
             let attachment = connection.calibrate(probes, &image, &self.table)?;
+            ensure!(process.is_alive(), "the server has exited");
             let (description, table) = (connection.description.clone(), self.table.clone());
-            log::info!(
+            let news = format!(
                 "observing {} (pid {}) on {}; a probed command costs it {:.1?}",
                 description.product,
                 description.pid,
                 description.address,
                 attachment.calibration.call_cost
             );
-            self.observer.call(|engine| engine.attach(attachment, description, table));
+            *lock(&self.shared.table) = table.clone();
+            self.shared.observer.call(|engine| engine.attach(attachment, description, table));
+            log::info!("{news}");
             Ok(())
         })?;
         self.last_problem.clear();
         Ok(connection)
     }
 
+    /// If the server refuses a password that has spaces around it, tries it without.
+    fn open(&mut self) -> Result<Connection> {
+        let opened = Connection::open(&self.process, &self.settings, &mut self.table);
+        let password = self.settings.access.password.as_ref().and_then(Secret::trimmed);
+        if password.is_none() || !opened.as_ref().is_err_and(|error| !error.is::<Unavailable>()) {
+            return opened;
+        }
+        let mut settings = self.settings.clone();
+        settings.access.password = password;
+        let connection = Connection::open(&self.process, &settings, &mut self.table).or(opened)?;
+        self.settings = settings;
+        Ok(connection)
+    }
+
     /// Returns when the server is gone, or has to be learned again.
     fn follow(&mut self, mut connection: Connection) {
         let mut last_asked = Instant::now();
-        while connection.process.is_alive() {
-            let refresh = match self.refreshes.recv_timeout(CHECK_PERIOD) {
+        while self.is_wanted() {
+            let received = lock(&self.shared.refreshes).recv_timeout(CHECK_PERIOD);
+            let refresh = match received {
                 Ok(refresh) => refresh,
                 Err(_) if last_asked.elapsed() >= KEEPALIVE => Refresh::Poll,
                 Err(_) => continue,
@@ -128,7 +210,7 @@ impl Link {
                 let problem = anyhow!("{LARGE_REPLY_SETTING} is now -1; learning the server again");
                 self.note_problem(&problem, true);
                 // Before `refresh` is dropped, which lets a waiting `START` go on.
-                return self.detach();
+                return self.shared.detach_if(|| self.process.is_alive());
             }
             let refreshed = (self.refresh(&mut connection, &refresh))
                 .or_else(|error| self.reconnect(&mut connection, error));
@@ -136,11 +218,11 @@ impl Link {
                 Ok(()) if self.last_problem.is_empty() => {}
                 Ok(()) => {
                     self.last_problem.clear();
-                    self.observer.tell(|engine| engine.set_problem(None));
+                    self.tell(|engine| engine.set_problem(None));
                 }
                 Err(error) if connection.process.is_alive() => {
                     self.note_problem(&error, true);
-                    self.pause(&connection.process, RETRY);
+                    self.pause(RETRY);
                 }
                 Err(_) => {}
             }
@@ -149,15 +231,6 @@ impl Link {
                 let _ = done.send(());
             }
         }
-        self.detach();
-    }
-
-    /// Dropping probes is slow, so it happens here and not on the engine's thread.
-    fn detach(&self) {
-        drop(unless_closed(&self.closed, || {
-            drop(self.observer.call(|engine| engine.detach()));
-            Ok(())
-        }));
     }
 
     fn refresh(&mut self, connection: &mut Connection, refresh: &Refresh) -> Result<()> {
@@ -167,7 +240,7 @@ impl Link {
             Refresh::Poll => facts.poll(&mut connection.control)?,
         }
         let statistics = Statistics::parse(&connection.control.info("stats")?);
-        self.observer.tell(move |engine| engine.note_statistics(statistics));
+        self.tell(move |engine| engine.note_statistics(statistics));
         if facts == connection.facts {
             return Ok(());
         }
@@ -175,10 +248,11 @@ impl Link {
         if (facts.command_count, &facts.modules) != (known.command_count, &known.modules) {
             self.table.fetch(&mut connection.control)?;
             let table = self.table.clone();
-            self.observer.tell(|engine| engine.set_table(table));
+            *lock(&self.shared.table) = table.clone();
+            self.tell(|engine| engine.set_table(table));
         }
         connection.facts = facts.clone();
-        self.observer.tell(|engine| engine.set_facts(facts));
+        self.tell(|engine| engine.set_facts(facts));
         Ok(())
     }
 
@@ -187,38 +261,28 @@ impl Link {
         if connection.control.is_open() {
             return Err(error);
         }
-        self.observer.tell(|engine| engine.set_own_client(0));
+        self.tell(|engine| engine.set_own_client(0));
         connection.control =
             Control::connect(&connection.process, &self.settings.access, SLOW_RETRY)?;
         connection.control.set_patience(None)?;
         let id = connection.control.own.id;
-        self.observer.call(move |engine| engine.set_own_client(id));
+        self.tell(move |engine| engine.set_own_client(id));
+        // The probe must know the connection before that sends any more.
+        self.shared.observer.call(|_| ());
         self.refresh(connection, &Refresh::Everything(None))
     }
 
-    fn await_successor(&mut self, identity: &Identity) -> Process {
-        loop {
-            match identity.successor() {
-                Ok(process) => return process,
-                Err(error) => self.note_problem(&error, true),
-            }
-            self.idle(CHECK_PERIOD * 3);
+    /// Waits for `length`, or until the process is gone.
+    fn pause(&self, length: Duration) {
+        let since = Instant::now();
+        while since.elapsed() < length && self.is_wanted() {
+            self.shared.idle(CHECK_PERIOD);
         }
     }
 
-    /// Waits for `length`, or until `process` is gone.
-    fn pause(&self, process: &Process, length: Duration) {
-        let since = Instant::now();
-        while since.elapsed() < length && process.is_alive() {
-            self.idle(CHECK_PERIOD);
-        }
-    }
-
-    /// Drops the requests that come meanwhile, which tells their askers not to wait.
-    fn idle(&self, length: Duration) {
-        let since = Instant::now();
-        while let Some(left) = length.checked_sub(since.elapsed()) {
-            drop(self.refreshes.recv_timeout(left));
+    fn warn(&self, problem: &str) {
+        if self.is_wanted() {
+            log::warn!("pid {}: {problem}", self.process.pid());
         }
     }
 
@@ -226,10 +290,10 @@ impl Link {
         let problem = format!("{error:#}");
         if problem != self.last_problem {
             if log {
-                log::warn!("{problem}");
+                self.warn(&problem);
             }
             self.last_problem = problem.clone();
-            self.observer.tell(|engine| engine.set_problem(Some(problem)));
+            self.tell(|engine| engine.set_problem(Some(problem)));
         }
     }
 }

@@ -1,6 +1,7 @@
-//! The running machine. Two threads keep whoever asks for results clear of the server's troubles:
-//! the *link* is the only one that ever waits for the server, and the *engine* owns the probes and
-//! the results, and takes jobs from an [`Observer`].
+//! The running machine for one server. Its threads keep whoever asks for results clear of the
+//! server's troubles: the *link* is the only one that ever waits for the server's answers, the
+//! *succession* starts a link for each process that the server runs as, and the *engine* owns the
+//! probes and the results, and takes jobs from an [`Observer`].
 
 pub mod attachment;
 mod collector;
@@ -9,13 +10,14 @@ mod link;
 mod meter;
 mod observed;
 mod status;
+mod succession;
 mod tallies;
 mod tracker;
 mod tracking;
 mod watches;
 
 use std::{
-    sync::{Arc, Mutex, PoisonError, mpsc},
+    sync::{Arc, mpsc},
     thread,
     time::Duration,
 };
@@ -23,19 +25,16 @@ use std::{
 use anyhow::{Context, Result};
 use tokio::sync::oneshot;
 
-use self::link::{Link, Refresh};
+use self::link::{Refresh, Shared};
+pub use self::succession::Successors;
 pub use self::{
     core::Engine,
     watches::{DEFAULT_BUDGET, SHARED_CAPACITY, Watch, WatchId},
 };
 use crate::{
-    probe::{self, Avoid, kernel},
+    probe::{self, Avoid},
     rank::family::Pattern,
-    server::{
-        Unavailable,
-        control::Access,
-        find::{self, Selector},
-    },
+    server::{Unavailable, control::Access, find::Selector, process::Process},
 };
 
 #[derive(Clone)]
@@ -62,20 +61,29 @@ pub struct Observer {
 /// Takes the probes down, and their definitions with them, on drop.
 pub struct Running {
     pub observer: Observer,
-    /// The link holds this lock whenever it, and not the engine, has the probes.
-    closed: Arc<Mutex<bool>>,
+    shared: Arc<Shared>,
 }
 
-/// Also returns the outcome of the first attempt to attach, if it comes within `wait`. Attempts go
-/// on after a failure, for as long as the result is kept.
-pub fn start(settings: Settings, wait: Duration) -> Result<(Running, Result<()>)> {
-    kernel::check_privileges()?;
-    let process = find::select(settings.selector)?;
+/// Brings the outcome of the first attempt to attach. Attempts go on after a failure.
+pub struct FirstAttempt(mpsc::Receiver<Result<()>>);
+
+impl FirstAttempt {
+    pub fn wait(self, longest: Duration) -> Result<()> {
+        let late = |_| Err(Unavailable("attaching takes long".into()).into());
+        self.0.recv_timeout(longest).unwrap_or_else(late)
+    }
+}
+
+/// Observes `process`, and then its successors, for as long as the result is kept.
+pub fn start(
+    process: Arc<Process>,
+    settings: Settings,
+    successors: Successors,
+) -> Result<(Running, FirstAttempt)> {
     let (jobs, inbox) = mpsc::channel::<Job>();
     let (refreshes, refresh_inbox) = mpsc::sync_channel(4);
     let (report_first, first_attempt) = mpsc::channel();
     let observer = Observer { jobs, refreshes: refreshes.clone() };
-    let closed = Arc::new(Mutex::new(false));
 
     let mut engine = Engine::new(&settings, refreshes);
     spawn("engine", move || {
@@ -90,26 +98,25 @@ pub fn start(settings: Settings, wait: Duration) -> Result<(Running, Result<()>)
             }
         }
     })?;
-    let link = Link::new(settings, observer.clone(), refresh_inbox, closed.clone());
-    spawn("link", move || link.run(process, report_first))?;
-    let late = |_| Err(Unavailable("attaching takes long".into()).into());
-    Ok((Running { observer, closed }, first_attempt.recv_timeout(wait).unwrap_or_else(late)))
+    let shared = Arc::new(Shared::new(settings, observer.clone(), refresh_inbox));
+    let running = Running { observer, shared: shared.clone() };
+    spawn("succession", move || succession::run(&shared, process, &successors, report_first))?;
+    Ok((running, FirstAttempt(first_attempt)))
 }
 
-/// Nothing can go on without either thread, and exiting is sure to take the breakpoints out.
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+/// Nothing can go on without any of these threads, and exiting is sure to take the breakpoints out.
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<thread::JoinHandle<()>> {
     let guarded = || {
         if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
             std::process::exit(101);
         }
     };
-    thread::Builder::new().name(name.into()).spawn(guarded).context("cannot start a thread")?;
-    Ok(())
+    thread::Builder::new().name(name.into()).spawn(guarded).context("cannot start a thread")
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        *self.closed.lock().unwrap_or_else(PoisonError::into_inner) = true;
+        self.shared.close();
         self.observer.call(|engine| drop(engine.detach()));
     }
 }
@@ -117,7 +124,8 @@ impl Drop for Running {
 const ENGINE_LIVES: &str = "the engine outlives its observers";
 
 impl Observer {
-    fn tell(&self, job: impl FnOnce(&mut Engine) + Send + 'static) {
+    /// Jobs run in the order in which they are given.
+    pub fn tell(&self, job: impl FnOnce(&mut Engine) + Send + 'static) {
         self.jobs.send(Box::new(job)).expect(ENGINE_LIVES);
     }
 

@@ -1,75 +1,94 @@
-//! Just enough HTTP for one scrape per connection.
+//! The metrics port: one request for each connection, within limits.
 
-use std::{io, time::Duration};
+use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use http_body_util::Full;
+pub use hyper::Request;
+use hyper::{
+    Method, Response, StatusCode,
+    body::Bytes,
+    header::{self, HeaderValue},
+    server::conn::http1,
+    service::service_fn,
+};
+use hyper_util::rt::TokioIo;
 
+use super::page::Page;
 use crate::{listen::Stream, secret::Secret};
 
 const MAX_REQUEST: usize = 8192;
 const PATIENCE: Duration = Duration::from_secs(5);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const CLASSIC: &str = "text/plain; version=0.0.4; charset=utf-8";
+const PLAIN: &str = "text/plain; charset=utf-8";
 
-pub async fn answer(
-    mut stream: Box<dyn Stream>,
-    page: &str,
-    password: Option<&Secret>,
-) -> io::Result<()> {
-    let exchange = async {
-        let mut request = Vec::new();
-        let (status, with_body) = loop {
-            let room = (MAX_REQUEST - request.len()) as u64;
-            if (&mut stream).take(room).read_buf(&mut request).await? == 0 {
-                break ("400 Bad Request", true);
-            }
-            if let Some(verdict) = judge(&request, password) {
-                break verdict;
-            }
-        };
-        let (kind, body) = match status {
-            "200 OK" => ("application/openmetrics-text; version=1.0.0", page),
-            _ => ("text/plain", status),
-        };
-        let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\n{}\
-             Connection: close\r\n\r\n",
-            body.len(),
-            if status.starts_with("401") {
-                "WWW-Authenticate: Basic realm=\"hotkeys\"\r\n"
-            } else {
-                ""
-            },
-        );
-        stream.write_all((head + if with_body { body } else { "" }).as_bytes()).await?;
-        stream.shutdown().await
-    };
-    tokio::time::timeout(PATIENCE, exchange).await?
+#[derive(Debug, PartialEq, Eq)]
+pub enum Route {
+    Metrics,
+    Health,
 }
 
-/// The status and whether to send a body, or `None` while the request is incomplete.
-pub fn judge(bytes: &[u8], password: Option<&Secret>) -> Option<(&'static str, bool)> {
-    let mut headers = [httparse::EMPTY_HEADER; 64];
-    let mut request = httparse::Request::new(&mut headers);
-    match request.parse(bytes) {
-        Ok(httparse::Status::Partial) => return None,
-        Ok(httparse::Status::Complete(_)) => {}
-        Err(_) => return Some(("400 Bad Request", true)),
-    }
-    let authorization =
-        request.headers.iter().find(|header| header.name.eq_ignore_ascii_case("authorization"));
-    let offered = authorization.and_then(|header| offered_password(header.value));
-    let status = if password
-        .is_some_and(|secret| !offered.is_some_and(|offered| secret.matches(&offered)))
-    {
-        "401 Unauthorized"
-    } else if !matches!(request.method, Some("GET" | "HEAD")) {
-        "405 Method Not Allowed"
-    } else if request.path?.split('?').next() != Some("/metrics") {
-        "404 Not Found"
-    } else {
-        "200 OK"
+pub(super) async fn answer(
+    stream: Box<dyn Stream>,
+    page: Arc<Page>,
+    password: Option<&Secret>,
+) -> io::Result<()> {
+    let service = service_fn(|request| {
+        std::future::ready(Ok::<_, Infallible>(respond(&request, &page, password)))
+    });
+    let exchange = http1::Builder::new()
+        .keep_alive(false)
+        .half_close(true)
+        .title_case_headers(true)
+        .max_buf_size(MAX_REQUEST)
+        .serve_connection(TokioIo::new(stream), service);
+    tokio::time::timeout(PATIENCE, exchange).await?.map_err(io::Error::other)
+}
+
+fn respond<B>(
+    request: &Request<B>,
+    page: &Page,
+    password: Option<&Secret>,
+) -> Response<Full<Bytes>> {
+    let mut accepted =
+        request.headers().get_all(header::ACCEPT).iter().flat_map(HeaderValue::to_str);
+    let plain = |status: StatusCode| (status, PLAIN, format!("{status}\n").into());
+    let (status, kind, body) = match route(request, password) {
+        Ok(Route::Metrics) if accepted.any(|kinds| kinds.contains("openmetrics")) => {
+            (StatusCode::OK, OPEN_METRICS, page.open_metrics())
+        }
+        Ok(Route::Metrics) => (StatusCode::OK, CLASSIC, page.classic()),
+        Ok(Route::Health) if page.is_stale() => plain(StatusCode::SERVICE_UNAVAILABLE),
+        Ok(Route::Health) => plain(StatusCode::OK),
+        Err(status) => plain(status),
     };
-    Some((status, request.method != Some("HEAD")))
+    let mut response = Response::new(Full::new(body));
+    *response.status_mut() = status;
+    let mut set =
+        |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
+    set(header::CONTENT_TYPE, kind);
+    match status {
+        StatusCode::UNAUTHORIZED => set(header::WWW_AUTHENTICATE, r#"Basic realm="hotkeys""#),
+        StatusCode::METHOD_NOT_ALLOWED => set(header::ALLOW, "GET, HEAD"),
+        _ => None,
+    };
+    response
+}
+
+pub fn route<B>(request: &Request<B>, password: Option<&Secret>) -> Result<Route, StatusCode> {
+    let authorization = request.headers().get(header::AUTHORIZATION);
+    let offered = authorization.and_then(|value| offered_password(value.as_bytes()));
+    let is_let_in = password.is_none_or(|secret| offered.is_some_and(|it| secret.matches(&it)));
+    let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+    match request.uri().path() {
+        // It tells nothing of the servers, and a kubelet has no password.
+        "/health" | "/healthz" if is_read => Ok(Route::Health),
+        _ if !is_let_in => Err(StatusCode::UNAUTHORIZED),
+        _ if !is_read => Err(StatusCode::METHOD_NOT_ALLOWED),
+        "/metrics" => Ok(Route::Metrics),
+        _ => Err(StatusCode::NOT_FOUND),
+    }
 }
 
 fn offered_password(authorization: &[u8]) -> Option<Vec<u8>> {

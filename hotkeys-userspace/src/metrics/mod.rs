@@ -1,7 +1,9 @@
-//! The Prometheus exporter: a watch that is read and begun afresh every interval.
+//! The Prometheus exporter: a watch on each server that is read and begun afresh every interval.
 
 pub mod http;
+mod page;
 mod render;
+mod series;
 
 use std::{
     sync::{Arc, Mutex, PoisonError},
@@ -10,8 +12,9 @@ use std::{
 
 use tokio::{sync::Semaphore, time::MissedTickBehavior};
 
+use self::{page::Page, render::Counters};
 use crate::{
-    engine::Watch,
+    host::Watches,
     listen::{self, Listener},
     secret::Secret,
 };
@@ -20,22 +23,22 @@ const MAX_CONNECTIONS: usize = 16;
 
 pub struct Exporter {
     pub listener: Listener,
-    pub watch: Watch,
+    pub watches: Watches,
     pub password: Option<Secret>,
     pub interval: Duration,
-    /// Keys and families by each metric.
+    /// Rows of each ranking by each metric.
     pub count: usize,
 }
 
 impl Exporter {
     /// A scrape only copies the last interval's text, so scrapers cannot load the server.
     pub async fn serve(self) {
-        let Self { listener, watch, password, interval, count } = self;
+        let Self { listener, watches, password, interval, count } = self;
         let listeners = [listener];
-        let page = Mutex::new(Arc::<str>::from(""));
+        let mut counters = Counters::default();
+        let first = counters.render(&watches.read(count, true).await);
+        let page = Mutex::new(Arc::new(Page::new(first, interval)));
         let lock_page = || page.lock().unwrap_or_else(PoisonError::into_inner);
-        let update = async || *lock_page() = render::render(&watch.read(count, true).await).into();
-        update().await;
 
         let rotate = async {
             let mut ticks =
@@ -43,7 +46,8 @@ impl Exporter {
             ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
             loop {
                 ticks.tick().await;
-                update().await;
+                let text = counters.render(&watches.read(count, true).await);
+                *lock_page() = Arc::new(Page::new(text, interval));
             }
         };
         let answer = async {
@@ -53,7 +57,7 @@ impl Exporter {
                 let Ok(place) = places.clone().try_acquire_owned() else { continue };
                 let (page, password) = (lock_page().clone(), password.clone());
                 tokio::spawn(async move {
-                    if let Err(error) = http::answer(stream, &page, password.as_ref()).await {
+                    if let Err(error) = http::answer(stream, page, password.as_ref()).await {
                         log::debug!("a scrape failed: {error}");
                     }
                     drop(place);

@@ -1,104 +1,78 @@
-//! The metrics' names and values. All are gauges that describe the last complete interval.
+//! Keeps the counters, and writes all servers' samples as one page.
 
-use std::sync::atomic::AtomicU64;
+use std::{collections::BTreeMap, sync::atomic::AtomicU64};
 
 use prometheus_client::{
     encoding::text::encode,
-    metrics::{family::Family, gauge::Gauge},
+    metrics::{counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,
 };
 
-use crate::{
-    rank::Metric,
-    report::{Amounts, Report},
-};
+use super::series::{self, Series};
+use crate::host::{Name, Reading};
 
-type Value = Gauge<f64, AtomicU64>;
+/// OpenMetrics lets no counter have a gauge's name, even with `_total` after it.
+pub const COUNTER_PREFIX: &str = "hotkeys_tracked_";
 
-pub fn render(report: &Report) -> String {
-    let mut registry = Registry::with_prefix("hotkeys");
-    for metric in Metric::ALL {
-        let (unit, what, scale) = match metric {
-            Metric::Cpu => ("cpu_seconds", "CPU time", 1e-6),
-            Metric::Bytes => ("bytes", "Bytes", 1.0),
-            Metric::Calls => ("calls", "Calls", 1.0),
+type Labels = Vec<(&'static str, String)>;
+type Values = BTreeMap<Series, f64>;
+
+/// Each server's sums since it was found.
+#[derive(Default)]
+pub struct Counters(BTreeMap<Option<Name>, Values>);
+
+impl Counters {
+    /// Adds the interval that `readings` describe, and returns the page in OpenMetrics.
+    pub fn render(&mut self, readings: &[Reading]) -> String {
+        self.0.retain(|name, _| readings.iter().any(|reading| reading.name == *name));
+        let mut gauges = Families::<Gauge<f64, AtomicU64>>::default();
+        let mut counters = Families::<Counter<f64, AtomicU64>>::default();
+        for Reading { name, report } in readings {
+            // Clients of one name, with different users or libraries, share a series.
+            for (series, value) in series::gauges(report) {
+                gauges.get(&series, name.as_ref()).inc_by(value);
+            }
+            let sums = self.0.entry(name.clone()).or_default();
+            for (series, value) in report.nodes.iter().flat_map(series::increments) {
+                *sums.entry(series).or_default() += value;
+            }
+            for (series, sum) in sums {
+                counters.get(series, name.as_ref()).inc_by(*sum);
+            }
+        }
+
+        let mut registry = Registry::default();
+        for ((name, help), family) in gauges.0 {
+            registry.register(format!("hotkeys_{name}"), help, family);
+        }
+        for ((name, help), family) in counters.0 {
+            registry.register(format!("{COUNTER_PREFIX}{name}"), help, family);
+        }
+        let mut page = String::new();
+        // Writing to a string cannot fail.
+        let _ = encode(&mut page, &registry);
+        // The library writes braces even around no labels. Nothing else follows a name directly.
+        let without_braces = |line: &str| match line.split_once('{') {
+            Some((name, rest)) if rest.starts_with('}') => format!("{name}{}\n", &rest[1..]),
+            _ => format!("{line}\n"),
         };
-        let value = |amounts: &Amounts| amounts.get(metric) as f64 * scale;
-        for (label, rows) in [("key", &report.keys), ("family", &report.families)] {
-            let series = Family::<[(&str, String); 1], Value>::default();
-            for row in rows {
-                // The library writes label values as they are. Names hold no line end by now.
-                let name = row.name.replace('\\', r"\\").replace('"', r#"\""#);
-                series.get_or_create(&[(label, name)]).set(value(&row.amounts));
-            }
-            registry.register(
-                format!("{label}_{unit}"),
-                format!("{what} of a hot {label}"),
-                series,
-            );
-        }
-        for node in &report.nodes {
-            for (name, whose, amounts) in [
-                ("all_keys", "all keys", &node.total),
-                ("unattributed", "keys whose names are unknown", &node.unattributed),
-                ("lost", "commands that the probe could not report", &node.lost),
-            ] {
-                gauge(
-                    &mut registry,
-                    &format!("{name}_{unit}"),
-                    &format!("{what} of {whose}"),
-                    value(amounts),
-                );
-            }
-        }
+        page.lines().map(without_braces).collect()
     }
-    for node in &report.nodes {
-        for (name, help, value) in [
-            ("up", "Whether the server is being tracked", f64::from(node.up)),
-            ("interval_seconds", "Length of the interval", node.duration_ms as f64 / 1e3),
-            ("sample_ratio", "Commands that each sampled one stands for", node.sample_ratio),
-            (
-                "overhead_ratio",
-                "Share of a core that the probes cost the server",
-                node.overhead_percent / 100.0,
-            ),
-            (
-                "inexact_commands",
-                "Commands with keys or bytes beyond those counted",
-                node.inexact_commands as f64,
-            ),
-            (
-                "unsampled_commands",
-                "Commands that no sample stands for",
-                node.unsampled_commands as f64,
-            ),
-            (
-                "missed_cpu_seconds",
-                "CPU time that sampling missed, of the command that it missed most",
-                node.missed_cpu_us as f64 / 1e6,
-            ),
-            (
-                "wire_in_bytes",
-                "Bytes that the server read from its sockets",
-                node.wire_bytes_in as f64,
-            ),
-            (
-                "wire_out_bytes",
-                "Bytes that the server wrote to its sockets",
-                node.wire_bytes_out as f64,
-            ),
-        ] {
-            gauge(&mut registry, name, help, value);
-        }
-    }
-    let mut page = String::new();
-    // Writing to a string cannot fail.
-    let _ = encode(&mut page, &registry);
-    page
 }
 
-fn gauge(registry: &mut Registry, name: &str, help: &str, value: f64) {
-    let gauge = Value::default();
-    gauge.set(value);
-    registry.register(name, help, gauge);
+/// By name and help.
+#[derive(Default)]
+struct Families<M>(BTreeMap<(String, String), Family<Labels, M>>);
+
+impl<M: Clone + Default> Families<M> {
+    fn get(&mut self, series: &Series, server: Option<&Name>) -> M {
+        let server = server.map(|name| ("server", name.to_string()));
+        // The library writes label values as they are. Names hold no line end by now.
+        let escape = |(label, value): (&'static str, String)| {
+            (label, value.replace('\\', r"\\").replace('"', r#"\""#))
+        };
+        let labels: Labels = server.into_iter().chain(series.labels.clone()).map(escape).collect();
+        let family = self.0.entry((series.name.clone(), series.help.clone())).or_default();
+        family.get_or_create(&labels).clone()
+    }
 }

@@ -32,9 +32,15 @@ pub async fn serve(mut stream: Box<dyn Stream>, mut client: Client) -> io::Resul
             return Err(io::ErrorKind::TimedOut.into());
         }
         let limits = if client.authenticated { Limits::NORMAL } else { Limits::BEFORE_AUTH };
-        match parser.next_request(limits) {
-            Ok(Some(words)) => {
-                let reply = client.execute(words).await;
+        let reply = match client.executing.pop_front() {
+            Some(command) => Ok(Some(client.execute(command).await)),
+            None => match parser.next_request(limits) {
+                Ok(Some(words)) => Ok(Some(client.answer(words).await)),
+                other => other.map(|_| None),
+            },
+        };
+        match reply {
+            Ok(Some(reply)) => {
                 reply.encode(client.protocol, &mut output);
                 if output.len() >= MAX_UNSENT {
                     send(&mut stream, &mut output).await?;

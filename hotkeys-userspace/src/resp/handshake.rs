@@ -6,7 +6,7 @@ use super::{
     Client, MAX_CONNECTIONS,
     reply::{Protocol, Reply, quote},
 };
-use crate::session::options::integer;
+use crate::{host::Scope, session::options::integer};
 
 /// The Redis release whose `HOTKEYS` we answer. Libraries look at it before they send the command.
 const REDIS_VERSION: &str = "8.6.0";
@@ -30,9 +30,13 @@ impl Client {
     async fn log_in(&mut self, user: &[u8], password: &[u8]) -> Result<(), Reply> {
         let endpoint = &self.endpoint;
         let matches = endpoint.password.as_ref().is_none_or(|secret| secret.matches(password));
-        if matches
-            && (user == b"default" || endpoint.user.as_deref().map(str::as_bytes) == Some(user))
-        {
+        let is_own =
+            user == b"default" || endpoint.user.as_deref().map(str::as_bytes) == Some(user);
+        if matches && (is_own || endpoint.servers.scope() == Scope::All) {
+            // Any other name is that of a server.
+            if !is_own {
+                self.choose(user)?;
+            }
             self.authenticated = true;
             return Ok(());
         }
@@ -119,9 +123,6 @@ impl Client {
             ("help", []) => {
                 Reply::Array(vec![Reply::Status("CLIENT ID | GETNAME | SETNAME | SETINFO")])
             }
-            ("id" | "getname" | "setname" | "setinfo" | "help", _) => {
-                Reply::wrong_arity(&format!("client|{lower}"))
-            }
             _ => Reply::unknown_subcommand("CLIENT", subcommand),
         }
     }
@@ -145,7 +146,12 @@ impl Client {
             ("Persistence", vec![("loading", "0".into())]),
             ("Replication", vec![("role", "master".into())]),
         ];
-        sections.extend(endpoint.observer.ask(|engine| engine.status()).await);
+        if endpoint.servers.scope() == Scope::All {
+            sections.push(("Host", self.host_fields()));
+        }
+        if let Ok(server) = self.server() {
+            sections.extend(server.observer.ask(|engine| engine.status()).await);
+        }
 
         let asked =
             |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
@@ -162,15 +168,6 @@ impl Client {
     }
 }
 
-/// There is nothing to select, but a client may be set up with its server's database.
-pub fn select(index: &[u8]) -> Reply {
-    match integer(index) {
-        Some(0..) => Reply::OK,
-        Some(_) => Reply::error("DB index is out of range"),
-        None => Reply::error("value is not an integer or out of range"),
-    }
-}
-
 /// Describes no command, which makes redis-cli fall back on its own hints.
 pub fn command(words: &[Vec<u8>]) -> Reply {
     let Some((subcommand, names)) = words.split_first() else { return Reply::Array(Vec::new()) };
@@ -181,9 +178,4 @@ pub fn command(words: &[Vec<u8>]) -> Reply {
         b"INFO" => Reply::Array(vec![Reply::Nil; names.len()]),
         _ => Reply::unknown_subcommand("COMMAND", subcommand),
     }
-}
-
-/// Unlike Redis it does not repeat the arguments: sent to the wrong port, they may be values.
-pub fn unknown_command(name: &[u8]) -> Reply {
-    Reply::error(format_args!("unknown command '{}'; this port only serves HOTKEYS", quote(name)))
 }

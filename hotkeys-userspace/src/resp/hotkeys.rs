@@ -1,9 +1,9 @@
 //! The subcommands of `HOTKEYS`.
 
 use super::{Client, detail, reply::Reply, results};
-use crate::session::StopReason;
+use crate::{engine::Observer, session::StopReason};
 
-const HELP: [&str; 24] = [
+const HELP: [&str; 26] = [
     "HOTKEYS <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",
     "START <METRICS count [CPU] [NET]> [COUNT k] [DURATION duration] [SAMPLE ratio] [SLOTS count slot...]",
     "    Begin a session, in place of a stopped one.",
@@ -16,8 +16,8 @@ const HELP: [&str; 24] = [
     "    End the session and keep its results.",
     "GET",
     "    Show the session's rankings and totals.",
-    "DETAIL [KEYS|FAMILIES] [BY CPU|NET|CALLS] [COUNT k]",
-    "    Show the session's hot keys or key families, with their commands, clients and databases.",
+    "DETAIL [KEYS|FAMILIES|COMMANDS|CHANNELS|SCRIPTS|CLIENTS] [BY CPU|NET|CALLS] [COUNT k]",
+    "    Show one of the session's rankings, with each row's commands, clients and databases.",
     "RESET",
     "    Discard a stopped session.",
     "WATCH START [percent]",
@@ -26,6 +26,8 @@ const HELP: [&str; 24] = [
     "    Show that count as JSON. With RESET, begin it afresh.",
     "WATCH STOP",
     "    End it, as closing the connection does.",
+    "SERVERS",
+    "    List the observed servers. If there are several, SELECT one by its name or port.",
     "HELP",
     "    Show this text.",
 ];
@@ -33,31 +35,36 @@ const HELP: [&str; 24] = [
 impl Client {
     pub(super) async fn hotkeys(&mut self, mut words: Vec<Vec<u8>>) -> Reply {
         let typed = words.remove(0);
-        let subcommand = String::from_utf8_lossy(&typed).to_ascii_lowercase();
-        let observer = &self.endpoint.observer;
-        let done = |outcome: Result<(), String>| outcome.map_or_else(Reply::error, |()| Reply::OK);
-        match (subcommand.as_str(), words.is_empty()) {
-            ("start", _) => {
-                observer.refresh().await;
-                done(observer.ask(move |engine| engine.start(&words)).await)
-            }
-            ("stop", true) => match observer.ask(|engine| engine.stop(StopReason::Command)).await {
-                true => Reply::OK,
-                false => Reply::Nil,
+        match typed.to_ascii_lowercase().as_slice() {
+            b"help" => Reply::Array(HELP.map(Reply::Status).into()),
+            b"servers" => self.list_servers().await,
+            b"watch" => self.watch(&words).await,
+            _ => match self.settle_on_server() {
+                Ok(server) => in_session(&server.observer, &typed, words).await,
+                Err(refusal) => refusal,
             },
-            ("reset", true) => done(observer.ask(|engine| engine.reset()).await),
-            ("get", true) => {
-                let read = observer
-                    .ask(|engine| engine.session().map(|(session, _)| results::get(session)));
-                read.await.unwrap_or(Reply::Nil)
-            }
-            ("detail", _) => observer.ask(move |engine| detail::answer(engine, &words)).await,
-            ("watch", false) => self.watch(&words).await,
-            ("help", true) => Reply::Array(HELP.map(Reply::Status).into()),
-            ("stop" | "reset" | "get" | "watch" | "help", _) => {
-                Reply::wrong_arity(&format!("hotkeys|{subcommand}"))
-            }
-            _ => Reply::unknown_subcommand("HOTKEYS", &typed),
         }
+    }
+}
+
+async fn in_session(observer: &Observer, subcommand: &[u8], words: Vec<Vec<u8>>) -> Reply {
+    let done = |outcome: Result<(), String>| outcome.map_or_else(Reply::error, |()| Reply::OK);
+    match subcommand.to_ascii_lowercase().as_slice() {
+        b"start" => {
+            observer.refresh().await;
+            done(observer.ask(move |engine| engine.start(&words)).await)
+        }
+        b"stop" => match observer.ask(|engine| engine.stop(StopReason::Command)).await {
+            true => Reply::OK,
+            false => Reply::Nil,
+        },
+        b"reset" => done(observer.ask(|engine| engine.reset()).await),
+        b"get" => {
+            let read =
+                observer.ask(|engine| engine.session().map(|(session, _)| results::get(session)));
+            read.await.unwrap_or(Reply::Nil)
+        }
+        b"detail" => observer.ask(move |engine| detail::answer(engine, &words)).await,
+        _ => Reply::unknown_subcommand("HOTKEYS", subcommand),
     }
 }

@@ -1,5 +1,6 @@
 //! The daemon's own port, which speaks RESP.
 
+mod command;
 mod connection;
 mod detail;
 mod handshake;
@@ -7,15 +8,22 @@ mod hotkeys;
 pub mod parse;
 mod reply;
 mod results;
+mod servers;
+mod transaction;
 mod watch;
 
-use std::{sync::Arc, time::Instant};
+use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use tokio::{io::AsyncWriteExt, sync::Semaphore};
 
-use self::reply::{Protocol, Reply};
+use self::{
+    command::{Command, Verb},
+    reply::{Protocol, Reply},
+    transaction::Transaction,
+    watch::Watching,
+};
 use crate::{
-    engine::{Observer, Watch},
+    host::{Name, Servers},
     listen::{self, Listener},
     secret::Secret,
 };
@@ -24,7 +32,7 @@ const MAX_CONNECTIONS: usize = 64;
 
 /// What all connections share.
 pub struct Endpoint {
-    observer: Observer,
+    servers: Servers,
     /// A name that `AUTH` accepts besides `default`.
     user: Option<String>,
     password: Option<Secret>,
@@ -39,14 +47,19 @@ struct Client {
     protocol: Protocol,
     authenticated: bool,
     name: Option<Vec<u8>>,
-    watch: Option<Watch>,
+    /// Under `--all`, the server that it has chosen.
+    chosen: Option<Name>,
+    watch: Option<Watching>,
+    transaction: Option<Transaction>,
+    /// The commands of an `EXEC` whose replies are still to come.
+    executing: VecDeque<Command>,
     quitting: bool,
 }
 
 impl Endpoint {
-    pub fn new(observer: Observer, user: Option<String>, password: Option<Secret>) -> Arc<Self> {
+    pub fn new(servers: Servers, user: Option<String>, password: Option<Secret>) -> Arc<Self> {
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        Arc::new(Self { observer, user, password, started: Instant::now(), places })
+        Arc::new(Self { servers, user, password, started: Instant::now(), places })
     }
 
     pub async fn serve(self: Arc<Self>, listeners: &[Listener]) {
@@ -63,7 +76,10 @@ impl Endpoint {
                 protocol: Protocol::Resp2,
                 authenticated: self.password.is_none(),
                 name: None,
+                chosen: None,
                 watch: None,
+                transaction: None,
+                executing: VecDeque::new(),
                 quitting: false,
             };
             tokio::spawn(async move {
@@ -77,28 +93,37 @@ impl Endpoint {
 }
 
 impl Client {
-    async fn execute(&mut self, mut words: Vec<Vec<u8>>) -> Reply {
-        let typed = words.remove(0);
-        let command = String::from_utf8_lossy(&typed).to_ascii_lowercase();
-        match (command.as_str(), words.as_slice()) {
-            ("quit", _) => {
+    async fn answer(&mut self, words: Vec<Vec<u8>>) -> Reply {
+        match Command::parse(words, self.authenticated) {
+            Ok(command) => match &mut self.transaction {
+                Some(transaction) if command.can_wait() => transaction.queue(command),
+                _ => self.execute(command).await,
+            },
+            Err(refusal) => self.refuse(refusal),
+        }
+    }
+
+    async fn execute(&mut self, Command { verb, words }: Command) -> Reply {
+        match verb {
+            Verb::Quit => {
                 self.quitting = true;
                 Reply::OK
             }
-            ("hello", _) => self.hello(&words).await,
-            ("auth", [_, ..]) => self.auth(&words).await,
-            _ if !self.authenticated => Reply::Error("NOAUTH Authentication required.".into()),
-            ("hotkeys", [_, ..]) => self.hotkeys(words).await,
-            ("ping", []) => Reply::Status("PONG"),
-            ("ping" | "echo", [message]) => Reply::bulk(message.clone()),
-            ("select", [index]) => handshake::select(index),
-            ("client", [subcommand, rest @ ..]) => self.client(subcommand, rest),
-            ("command", _) => handshake::command(&words),
-            ("info", _) => self.info(&words).await,
-            ("auth" | "hotkeys" | "ping" | "echo" | "select" | "client", _) => {
-                Reply::wrong_arity(&command)
-            }
-            _ => handshake::unknown_command(&typed),
+            Verb::Hello => self.hello(&words).await,
+            Verb::Auth => self.auth(&words).await,
+            Verb::Hotkeys => self.hotkeys(words).await,
+            Verb::Ping | Verb::Echo => match words.as_slice() {
+                [] => Reply::Status("PONG"),
+                [message] => Reply::bulk(message.clone()),
+                _ => Reply::wrong_arity("ping"),
+            },
+            Verb::Select => self.select(&words[0]),
+            Verb::Client => self.client(&words[0], &words[1..]),
+            Verb::Command => handshake::command(&words),
+            Verb::Info => self.info(&words).await,
+            Verb::Multi => self.multi(),
+            Verb::Exec => self.exec(),
+            Verb::Discard => self.discard(),
         }
     }
 }

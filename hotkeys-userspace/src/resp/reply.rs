@@ -18,6 +18,8 @@ pub enum Reply {
     Text(String),
     Nil,
     Array(Vec<Reply>),
+    /// The start of an array whose items follow as replies of their own.
+    ArrayOf(usize),
     Map(Vec<(&'static str, Reply)>),
 }
 
@@ -56,6 +58,7 @@ impl Reply {
                 line(out, '*', items.len());
                 items.iter().for_each(|item| item.encode(protocol, out));
             }
+            Self::ArrayOf(len) => line(out, '*', len),
             Self::Map(pairs) => {
                 let (marker, len) = if resp3 { ('%', pairs.len()) } else { ('*', pairs.len() * 2) };
                 line(out, marker, len);

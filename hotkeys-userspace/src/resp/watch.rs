@@ -3,9 +3,16 @@
 use super::{Client, reply::Reply};
 use crate::{
     engine::{DEFAULT_BUDGET, SHARED_CAPACITY, Watch},
-    report::MAX_ROWS,
+    host::{Name, Reading, Scope, Watches},
+    report::{MAX_ROWS, Report},
     sampling::parse_budget,
 };
+
+pub enum Watching {
+    One(Watch),
+    /// Under `--all`, for a client that has chosen no server.
+    All(Watches),
+}
 
 impl Client {
     pub(super) async fn watch(&mut self, words: &[Vec<u8>]) -> Reply {
@@ -18,24 +25,42 @@ impl Client {
             ["GET"] => self.read_watch(false).await,
             ["GET", "RESET"] => self.read_watch(true).await,
             ["STOP"] => Ok(self.watch.take().map_or(Reply::Nil, |_| Reply::OK)),
-            _ => Err("syntax error".into()),
+            _ => Err(Reply::error("syntax error")),
         };
-        outcome.unwrap_or_else(Reply::error)
+        outcome.unwrap_or_else(|refusal| refusal)
     }
 
-    async fn start_watch(&mut self, budget: Result<f64, String>) -> Result<Reply, String> {
-        let budget = budget?;
-        let observer = self.endpoint.observer.clone();
+    async fn start_watch(&mut self, budget: Result<f64, String>) -> Result<Reply, Reply> {
+        let (budget, servers) = (budget.map_err(Reply::error)?, &self.endpoint.servers);
         self.watch = None;
+        if servers.scope() == Scope::All && self.chosen.is_none() {
+            let watches = servers.watch(budget, SHARED_CAPACITY);
+            // It has begun everywhere once each engine has answered.
+            watches.read(1, false).await;
+            self.watch = Some(Watching::All(watches));
+            return Ok(Reply::OK);
+        }
+        let observer = self.server()?.observer;
         observer.refresh().await;
-        let id = observer.ask(move |engine| engine.watch(budget, SHARED_CAPACITY)).await?;
-        self.watch = Some(Watch { observer, id });
+        let id = observer.ask(move |engine| engine.watch(budget, SHARED_CAPACITY)).await;
+        self.watch = Some(Watching::One(Watch { observer, id: id.map_err(Reply::error)? }));
         Ok(Reply::OK)
     }
 
-    async fn read_watch(&self, restart: bool) -> Result<Reply, String> {
-        let Some(watch) = &self.watch else { return Ok(Reply::Nil) };
-        let report = watch.read(MAX_ROWS, restart).await;
-        serde_json::to_vec(&report).map(Reply::Bulk).map_err(|error| error.to_string())
+    async fn read_watch(&self, restart: bool) -> Result<Reply, Reply> {
+        let json =
+            |report: &Report| serde_json::to_vec(report).map(Reply::Bulk).map_err(Reply::error);
+        match &self.watch {
+            None => Ok(Reply::Nil),
+            Some(Watching::One(watch)) => json(&watch.read(MAX_ROWS, restart).await),
+            Some(Watching::All(watches)) => {
+                let mut pairs = Vec::new();
+                for Reading { name, report } in watches.read(MAX_ROWS, restart).await {
+                    let name = name.as_ref().map_or("", Name::as_str);
+                    pairs.push(Reply::Array(vec![Reply::bulk(name), json(&report)?]));
+                }
+                Ok(Reply::Array(pairs))
+            }
+        }
     }
 }

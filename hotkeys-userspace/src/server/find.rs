@@ -1,14 +1,19 @@
 //! Chooses the server among the host's processes, at first and again after a restart.
 
-use std::{fs::File, os::unix::fs::MetadataExt, path::PathBuf};
+use std::{fs::File, os::unix::fs::MetadataExt, path::PathBuf, thread};
 
 use anyhow::{Result, bail};
-use procfs::process::Process as Entry;
+use procfs::{
+    ProcError,
+    process::{Process as Entry, Stat, StatFlags},
+};
 
 use super::{
+    control::Access,
     elf,
     listeners::{self, Listener},
     process::Process,
+    route,
 };
 use crate::text;
 
@@ -53,25 +58,55 @@ fn listens(server: &Entry, wanted: impl Fn(&Listener) -> bool) -> bool {
 
 /// The servers that go by the usual names, or by `other_name`.
 fn running_servers(other_name: Option<&str>) -> Vec<Entry> {
-    let is_server = |entry: &Entry| -> Option<bool> {
-        let stat = entry.stat().ok()?;
-        let exe = entry.exe().ok()?;
-        let names = format!("{} {}", stat.comm, exe.file_name()?.to_string_lossy());
-        let named = names.contains("redis") || names.contains("valkey");
-        Some(
-            (named || other_name == Some(&stat.comm))
-                && !is_fork(stat.ppid, &exe)
-                && !entry.cmdline().ok()?.iter().any(|word| word.contains("[sentinel]"))
-                && elf::is_server(entry.open_relative("exe").ok()?),
-        )
-    };
     let processes = procfs::process::all_processes().into_iter().flatten().flatten();
-    processes.filter(|entry| is_server(entry) == Some(true)).collect()
+    processes.filter(|entry| classify(entry, other_name) == Some(Kind::Server)).collect()
 }
 
-/// A child that writes a snapshot runs the same binary as its parent.
-fn is_fork(parent: i32, exe: &PathBuf) -> bool {
-    Entry::new(parent).and_then(|parent| parent.exe()).is_ok_and(|parents| parents == *exe)
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Server,
+    /// It has a server's name, but we may not look any closer.
+    Forbidden,
+}
+
+/// The pids of the host's servers, without those that are `known`.
+pub fn others(known: impl Fn(i32) -> bool) -> Vec<(i32, Kind)> {
+    let processes = procfs::process::all_processes().into_iter().flatten().flatten();
+    let unknown = processes.filter(|entry| !known(entry.pid));
+    unknown.filter_map(|entry| Some((entry.pid, classify(&entry, None)?))).collect()
+}
+
+fn classify(entry: &Entry, other_name: Option<&str>) -> Option<Kind> {
+    let stat = entry.stat().ok()?;
+    let exe = match entry.exe() {
+        Err(ProcError::PermissionDenied(_)) if stat.state != 'Z' => {
+            let is_named = ["redis-server", "valkey-server"].contains(&stat.comm.as_str());
+            return is_named.then_some(Kind::Forbidden);
+        }
+        exe => exe.ok()?,
+    };
+    let names = format!("{} {}", stat.comm, exe.file_name()?.to_string_lossy());
+    let is_named = names.contains("redis") || names.contains("valkey");
+    let is_server = (is_named || other_name == Some(&stat.comm))
+        && !is_fork(entry, &stat, &exe)
+        && !entry.cmdline().ok()?.iter().any(|word| word.contains("[sentinel]"))
+        && elf::is_server(entry.open_relative("exe").ok()?);
+    is_server.then_some(Kind::Server)
+}
+
+/// A child that writes a snapshot runs the same binary as its parent. If it outlives that, it
+/// differs from a server that has put itself in the background by having no socket to listen on.
+fn is_fork(entry: &Entry, stat: &Stat, exe: &PathBuf) -> bool {
+    let never_executed = stat.flags & StatFlags::PF_FORKNOEXEC.bits() != 0;
+    Entry::new(stat.ppid).and_then(|parent| parent.exe()).is_ok_and(|parents| parents == *exe)
+        || (never_executed && listeners::of(entry).is_ok_and(|listeners| listeners.is_empty()))
+}
+
+/// Whether the chosen server answers now, and answers that it wants a password.
+pub fn asks_for_password(selector: Selector, access: &Access) -> bool {
+    let ask = || select(selector).is_ok_and(|process| route::is_guarded(&process, access));
+    // On a thread of its own, which may end up in the server's network namespace.
+    thread::scope(|scope| scope.spawn(ask).join().unwrap_or(false))
 }
 
 /// What a server keeps across a restart, which tells its successor from other servers.

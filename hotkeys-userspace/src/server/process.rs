@@ -11,11 +11,12 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use procfs::ProcError;
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
-    fs::{Mode, OFlags, ResolveFlags, openat2},
+    fs::{FileType, Mode, OFlags, ResolveFlags, fstat, openat, openat2, readlinkat},
+    io::Errno,
     process::{Pid, PidfdFlags, pidfd_open},
     thread::{LinkNameSpaceType, move_into_link_name_space},
 };
@@ -80,6 +81,13 @@ impl Process {
             && self.memory.read_exact_at(&mut [0], self.entry_point).is_ok()
     }
 
+    /// Returns early if the process exits.
+    pub fn await_exit(&self, longest: Duration) {
+        let mut exited = [PollFd::new(&self.pidfd, PollFlags::IN)];
+        // An interruption only makes the caller look sooner.
+        let _ = poll(&mut exited, Timespec::try_from(longest).ok().as_ref());
+    }
+
     pub fn is_stopped(&self) -> bool {
         self.proc.stat().is_ok_and(|stat| matches!(stat.state, 'T' | 't'))
     }
@@ -99,7 +107,14 @@ impl Process {
             ("cwd", ResolveFlags::empty())
         };
         let base = self.proc.open_relative(base)?;
-        Ok(openat2(base, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), resolve)?)
+        match openat2(&base, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), resolve) {
+            // Seccomp filters, such as systemd's RestrictSUIDSGID, cannot read this call's flags.
+            Err(Errno::NOSYS | Errno::PERM) if path.is_absolute() => walk(base.into(), path),
+            Err(Errno::NOSYS | Errno::PERM) => {
+                Ok(openat(&base, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
+            }
+            located => Ok(located?),
+        }
     }
 
     pub fn cpu_times(&self) -> Option<CpuTimes> {
@@ -134,6 +149,38 @@ impl Process {
             "cannot enter the server's network namespace; run as root or with CAP_SYS_ADMIN",
         )
     }
+}
+
+/// Follows `path` one name at a time, as if `root` were the root of all files.
+fn walk(root: OwnedFd, path: &Path) -> Result<OwnedFd> {
+    const MAX_LINKS: u32 = 40;
+    let reversed = |path: &[u8]| -> Vec<Vec<u8>> {
+        path.rsplit(|&byte| byte == b'/').map(<[u8]>::to_vec).collect()
+    };
+    let mut ahead = reversed(path.as_os_str().as_encoded_bytes());
+    let (mut trail, mut links) = (Vec::new(), 0);
+    while let Some(name) = ahead.pop() {
+        match name.as_slice() {
+            b"" | b"." => {}
+            b".." => drop(trail.pop()),
+            name => {
+                let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+                let next = openat(trail.last().unwrap_or(&root), name, flags, Mode::empty())?;
+                if FileType::from_raw_mode(fstat(&next)?.st_mode) != FileType::Symlink {
+                    trail.push(next);
+                    continue;
+                }
+                links += 1;
+                ensure!(links <= MAX_LINKS, Errno::LOOP);
+                let target = readlinkat(&next, "", Vec::new())?;
+                if target.as_bytes().starts_with(b"/") {
+                    trail.clear();
+                }
+                ahead.extend(reversed(target.as_bytes()));
+            }
+        }
+    }
+    Ok(trail.pop().unwrap_or(root))
 }
 
 impl Memory for Process {

@@ -1,6 +1,9 @@
 //! The way to one of the server's sockets, from outside any namespaces that it has.
 
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::{
+    os::fd::{AsRawFd, OwnedFd},
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
 use redis::{
@@ -8,7 +11,11 @@ use redis::{
     TlsCertificates,
 };
 
-use super::{control::Access, listeners::Listener, process::Process};
+use super::{
+    control::Access,
+    listeners::{self, Listener},
+    process::Process,
+};
 
 pub struct Route {
     pub client: Client,
@@ -55,4 +62,23 @@ impl Route {
         };
         Ok(Self { client, _socket })
     }
+}
+
+/// Whether the first of its sockets that answers says `NOAUTH`.
+pub fn is_guarded(process: &Process, access: &Access) -> bool {
+    const PATIENCE: Duration = Duration::from_secs(1);
+    let ask = |listener: &Listener, tls: bool| {
+        let route = Route::to(process, listener, tls, access).ok()?;
+        let mut connection = route.client.get_connection_with_timeout(PATIENCE).ok()?;
+        connection.set_read_timeout(Some(PATIENCE)).ok()?;
+        match redis::cmd("PING").exec(&mut connection) {
+            Ok(()) => Some(false),
+            Err(error) if error.is_timeout() => Some(false),
+            Err(error) => error.code().map(|code| code == "NOAUTH"),
+        }
+    };
+    let tls_first = access.tls_identity.is_some();
+    let listeners = listeners::of(process.proc()).unwrap_or_default();
+    let either_way = |listener| ask(listener, tls_first).or_else(|| ask(listener, !tls_first));
+    !process.is_stopped() && listeners.iter().find_map(either_way) == Some(true)
 }

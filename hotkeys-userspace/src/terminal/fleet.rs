@@ -5,27 +5,47 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 
 use super::remote::{Address, PATIENCE, Worker};
 use crate::{
-    engine::{self, Running, Settings, WatchId},
+    engine::Settings,
+    host::{Host, Scope, Watches, credentials::Credentials},
     report::{MAX_ROWS, Report},
     secret::Secret,
     session,
 };
 
 pub enum Fleet {
-    Local(Running, WatchId),
+    Local(Watches, Host),
     Remote(Vec<Worker>),
 }
 
 impl Fleet {
     pub fn local(settings: Settings, budget: f64) -> Result<Self> {
-        let (running, first_attempt) = engine::start(settings, Duration::MAX)?;
-        first_attempt?;
-        let id = running.observer.call(move |engine| engine.watch(budget, session::CAPACITY));
-        Ok(Self::Local(running, id.map_err(|error| anyhow!(error))?))
+        let (host, first_attempt) = Host::one(settings)?;
+        first_attempt.wait(Duration::MAX)?;
+        Ok(Self::watching(host, budget))
+    }
+
+    /// A server that cannot be observed is a node that is down, with the reason.
+    pub fn all(
+        settings: Settings,
+        credentials: Credentials,
+        memory: Duration,
+        budget: f64,
+    ) -> Result<Self> {
+        let (host, first_attempts) = Host::all(settings, credentials, memory)?;
+        // They run side by side, and each gives up on a server that does not answer.
+        first_attempts.into_iter().for_each(|(_, attempt)| drop(attempt.wait(Duration::MAX)));
+        Ok(Self::watching(host, budget))
+    }
+
+    /// Returns once tracking has begun.
+    fn watching(host: Host, budget: f64) -> Self {
+        let watches = host.servers().watch(budget, session::CAPACITY);
+        host.servers().catch_up();
+        Self::Local(watches, host)
     }
 
     /// Fails only if every daemon is down.
@@ -51,17 +71,22 @@ impl Fleet {
     /// takes longer than `patience` is shown as down.
     pub fn read(&self, restart: bool, patience: Duration) -> Report {
         match self {
-            &Self::Local(ref running, id) => {
-                running.observer.call(move |engine| engine.read_watch(id, MAX_ROWS, restart))
+            Self::Local(watches, host) => {
+                let readings = watches.read_blocking(MAX_ROWS, restart);
+                let mut reports = readings.into_iter().map(|reading| reading.report);
+                match host.servers().scope() {
+                    Scope::One => reports.next().unwrap_or_default(),
+                    Scope::All => Report::merge(reports),
+                }
             }
             Self::Remote(workers) => {
                 let deadline = Instant::now() + patience;
                 let asked: Vec<_> = workers.iter().map(|worker| worker.ask(restart)).collect();
-                Report::merge(workers.iter().zip(asked).map(|(worker, answer)| {
+                Report::merge(workers.iter().zip(asked).flat_map(|(worker, answer)| {
                     let left = deadline.saturating_duration_since(Instant::now());
                     answer
                         .recv_timeout(left)
-                        .unwrap_or_else(|_| Report::down(&worker.name, "it does not answer"))
+                        .unwrap_or_else(|_| vec![Report::down(&worker.name, "it does not answer")])
                 }))
             }
         }

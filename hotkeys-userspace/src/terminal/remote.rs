@@ -7,8 +7,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result};
-use redis::{ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisError};
+use anyhow::{Result, bail, ensure};
+use redis::{
+    ConnectionAddr, FromRedisValue, IntoConnectionInfo, RedisConnectionInfo, RedisError,
+    RedisResult, Value,
+};
 
 use crate::{report::Report, secret::Secret, text};
 
@@ -42,6 +45,28 @@ impl FromStr for Address {
     }
 }
 
+impl Address {
+    fn connect(&self) -> RedisResult<redis::Connection> {
+        let settings = RedisConnectionInfo::default().set_skip_set_lib_name();
+        let info = self.target.clone().into_connection_info()?.set_redis_settings(settings);
+        let connection = redis::Client::open(info)?.get_connection_with_timeout(PATIENCE)?;
+        connection.set_read_timeout(Some(PATIENCE))?;
+        connection.set_write_timeout(Some(PATIENCE))?;
+        Ok(connection)
+    }
+}
+
+pub fn any_asks_for_password(addresses: &[Address]) -> bool {
+    let asks = |address: &Address| {
+        let answer = address.connect().and_then(|mut daemon| redis::cmd("PING").exec(&mut daemon));
+        answer.is_err_and(|error| error.code() == Some("NOAUTH"))
+    };
+    thread::scope(|scope| {
+        let asked: Vec<_> = addresses.iter().map(|at| scope.spawn(move || asks(at))).collect();
+        asked.into_iter().any(|answer| answer.join().unwrap_or(false))
+    })
+}
+
 /// A thread for one daemon, so that one which hangs holds up no other.
 pub struct Worker {
     pub name: String,
@@ -50,8 +75,8 @@ pub struct Worker {
     wake: mpsc::SyncSender<()>,
 }
 
-/// Whether to begin afresh, and where to send the report.
-type Request = (bool, mpsc::Sender<Report>);
+/// Whether to begin afresh, and where to send the report of each server.
+type Request = (bool, mpsc::Sender<Vec<Report>>);
 
 impl Worker {
     pub fn spawn(address: Address, password: Option<Secret>, budget: f64) -> Self {
@@ -70,7 +95,7 @@ impl Worker {
         worker
     }
 
-    pub fn ask(&self, restart: bool) -> mpsc::Receiver<Report> {
+    pub fn ask(&self, restart: bool) -> mpsc::Receiver<Vec<Report>> {
         let (answer, answered) = mpsc::channel();
         *self.request.lock().unwrap_or_else(PoisonError::into_inner) = Some((restart, answer));
         // If the queue is full, the thread is due to wake anyway.
@@ -87,34 +112,46 @@ struct Daemon {
 }
 
 impl Daemon {
-    fn read(&mut self, restart: bool) -> Report {
+    fn read(&mut self, restart: bool) -> Vec<Report> {
         self.try_read(restart).unwrap_or_else(|error| {
-            Report::down(&self.address.name, &text::sanitize(&explain(&error)))
+            vec![Report::down(&self.address.name, &text::sanitize(&explain(&error)))]
         })
     }
 
-    fn try_read(&mut self, restart: bool) -> Result<Report> {
+    fn try_read(&mut self, restart: bool) -> Result<Vec<Report>> {
         let mut connection = self.connection.take().map_or_else(|| self.connect(), Ok)?;
         let mut get = redis::cmd("HOTKEYS");
         get.arg(&["WATCH", "GET"]).arg(restart.then_some("RESET"));
-        let json: Vec<u8> = get.query(&mut connection)?;
+        let reply: Value = get.query(&mut connection)?;
         self.connection = Some(connection);
-        Report::from_remote(&json, &self.address.name)
+        let daemon = &self.address.name;
+        match reply {
+            Value::BulkString(json) => Ok(vec![Report::from_remote(&json, daemon)?]),
+            // A daemon for all its host's servers sends each one's name and report.
+            Value::Array(servers) if servers.is_empty() => bail!("no server is running there"),
+            servers => (Vec::<(String, Vec<u8>)>::from_redis_value(servers)?.iter())
+                .map(|(name, json)| {
+                    Report::from_remote(json, &format!("{daemon}/{}", text::sanitize(name)))
+                })
+                .collect(),
+        }
     }
 
     fn connect(&self) -> Result<redis::Connection> {
-        let settings = RedisConnectionInfo::default().set_skip_set_lib_name();
-        let info = self.address.target.clone().into_connection_info()?.set_redis_settings(settings);
-        let mut connection = redis::Client::open(info)?.get_connection_with_timeout(PATIENCE)?;
-        connection.set_read_timeout(Some(PATIENCE))?;
-        connection.set_write_timeout(Some(PATIENCE))?;
+        let mut connection = self.address.connect()?;
         let mut start = redis::cmd("HOTKEYS");
         start.arg(&["WATCH", "START"]).arg(format!("{:.3}", self.budget * 100.0));
         // The password goes only to a daemon that asks for it, so one fleet can have both kinds.
         match (start.exec(&mut connection), &self.password) {
             (Err(error), Some(password)) if error.code() == Some("NOAUTH") => {
-                let accepted = redis::cmd("AUTH").arg(password.expose()).exec(&mut connection);
-                accepted.ok().context("it refused the password; check --password-file")?;
+                let mut forms = std::iter::once(password.clone()).chain(password.trimmed());
+                ensure!(
+                    forms.any(|form| redis::cmd("AUTH")
+                        .arg(form.expose())
+                        .exec(&mut connection)
+                        .is_ok()),
+                    "it refused the password; check --password-file"
+                );
                 start.exec(&mut connection)?;
             }
             (outcome, _) => outcome?,

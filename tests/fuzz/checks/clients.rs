@@ -1,6 +1,7 @@
 //! What clients and operators send.
 
 use hotkeys::{
+    host::credentials::Credentials,
     metrics::http,
     resp::parse::{Limits, Parser, Violation},
     secret::Secret,
@@ -48,11 +49,14 @@ pub fn start_options(input: &[u8]) {
     }
 }
 
-/// A password file, and an HTTP request that is never let in without the password.
+/// The files of passwords, and an HTTP request that is never let in without the password.
 pub fn credentials(input: &[u8]) {
     if let Ok(secret) = Secret::parse(input) {
         assert!(secret.matches(secret.expose()) && !secret.expose().ends_with(b"\n"));
     }
     let unguessable = Secret::parse(fastrand::u128(..).to_string().as_bytes()).unwrap();
-    assert!(!matches!(http::judge(input, Some(&unguessable)), Some(("200 OK", _))));
+    if let Ok(request) = http::Request::get("/metrics").header("authorization", input).body(()) {
+        assert!(http::route(&request, Some(&unguessable)).is_err());
+    }
+    drop(Credentials::parse(input));
 }
