@@ -35,14 +35,20 @@ pub struct Build {
 }
 
 impl Build {
+    pub const REDIS_5_0: Self = Self::new("redis-5.0", (5, 0), false);
+    pub const REDIS_6_0: Self = Self::new("redis-6.0", (6, 0), false);
     pub const REDIS_6_2: Self = Self::new("redis-6.2", (6, 2), false);
     /// The host's own package: 7.0 on Debian 12.
     pub const DEBIAN: Self = Self::new("redis-debian", (7, 0), false);
+    /// As plain `make` builds it: gcc's LTO has cloned `unblockClient()`.
+    pub const REDIS_7_4: Self = Self::new("redis-7.4", (7, 4), true);
     pub const REDIS_8_0: Self = Self::new("redis-8.0", (8, 0), true);
     pub const REDIS_8_2: Self = Self::new("redis-8.2", (8, 2), false);
     pub const REDIS_8_6: Self = Self::new("redis-8.6", (8, 6), true);
     pub const REDIS_8_10: Self = Self::new("redis-8.10", (8, 10), true);
     pub const VALKEY_8_1: Self = Self::new("valkey-8.1", (8, 1), true);
+    /// Static and stripped, so it has no symbol at all and can load no module.
+    pub const VALKEY_9_0: Self = Self::new("valkey-9.0", (9, 0), false);
     pub const VALKEY_9_1: Self = Self::new("valkey-9.1", (9, 1), false);
 
     const fn new(name: &'static str, version: (u32, u32), needs_trixie: bool) -> Self {

@@ -7,6 +7,27 @@ pub const CLIENT_SPAN: u32 = 2048;
 /// How much of the `server` global a snapshot holds at most.
 pub const GLOBALS_SPAN: u32 = 16_384;
 
+pub const MAX_ENTRIES: usize = 8;
+
+/// What a probed instruction shows.
+pub mod role {
+    /// `call()` has returned.
+    pub const RETURN: u64 = 0;
+    pub const CALL: u64 = 1;
+    pub const UNBLOCK: u64 = 2;
+    pub const UNBLOCK_STATS: u64 = 3;
+    /// The clients that were released have their replies, which are yet to be sent.
+    pub const SERVED: u64 = 4;
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Entry {
+    pub address: u64,
+    /// One of [`role`].
+    pub role: u64,
+}
+
 /// The observed process. Addresses are those of the running image.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -18,8 +39,8 @@ pub struct Server {
     /// The pid as the kernel knows it, which is cheaper to compare. The first snapshot reveals it.
     pub tgid: u32,
     pub call_entry: u64,
-    pub unblock_entry: u64,
-    pub unblock_stats_entry: u64,
+    /// The entries of the other probed functions, and of any clones of `call()`. Unused ones are 0.
+    pub entries: [Entry; MAX_ENTRIES],
     /// The function that runs clients' commands: a call from elsewhere is a nested one.
     pub dispatcher_start: u64,
     pub dispatcher_end: u64,
@@ -27,6 +48,17 @@ pub struct Server {
     pub globals_len: u64,
     /// The `CLIENT ID` of the daemon's control connection, or 0 while there is none.
     pub own_client: u64,
+}
+
+impl Server {
+    #[inline(always)]
+    pub fn role_of(&self, site: u64) -> u64 {
+        if site == self.call_entry {
+            return role::CALL;
+        }
+        let mut used = self.entries.iter().take_while(|entry| entry.address != 0);
+        used.find(|entry| entry.address == site).map_or(role::RETURN, |entry| entry.role)
+    }
 }
 
 /// Offsets learned from the live server. A client's id is its first word, so 0 means "absent".
@@ -53,8 +85,12 @@ pub struct Layout {
     pub reply_list: u32,
     /// The memory that this list holds. While it is 0, the list need not be read.
     pub reply_list_size: u32,
+    /// Before Redis 6.2, the table of the keys that a blocked client waits for...
+    pub waited_keys: u32,
+    /// ...and, not an offset, the id of a command whose arguments are all keys.
+    pub all_keys_command: u32,
     pub reserved: u32,
-    /// In `connection`.
+    /// In `connection`; 0 if the client holds the descriptor in place of one, as in Redis 5.
     pub connection_fd: u32,
     /// In `redisCommand`.
     pub command_name: u32,

@@ -5,6 +5,7 @@ use core::cell::Cell;
 use super::{
     maps::{self, AGAIN, DONE, ROUNDS, STATE, repeat},
     memory::{Buffer, read},
+    peer,
 };
 use crate::abi::{Layout, MAX_STEPS};
 
@@ -50,6 +51,28 @@ pub fn open(layout: &Layout) {
     state.count.set(STATE.client.get(layout.argc));
     state.batch_end.set(0);
     state.found_end.set(0);
+    peer::stand_in_for_connection(layout);
+}
+
+/// Turns to arguments that are in no array of the server's. The command's name is left out.
+#[inline(always)]
+pub fn begin_made_up() {
+    let state = &STATE.arguments;
+    state.count.set(1);
+    state.batch_end.set(BATCH);
+    state.found_end.set(0);
+}
+
+/// Returns false if there is no room for `object`.
+#[inline(always)]
+pub fn push_made_up(object: u64) -> bool {
+    let state = &STATE.arguments;
+    let fits = state.count.get() < BATCH;
+    if fits {
+        state.batch.put(state.count.get() * 8, object);
+        state.count.set(state.count.get() + 1);
+    }
+    fits
 }
 
 #[inline(always)]

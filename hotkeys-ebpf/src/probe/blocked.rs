@@ -12,6 +12,7 @@ use super::{
     memory::read,
     output, peer,
     reply::{self, Position},
+    waited,
 };
 use crate::abi::{Config, Record, flag, kind, mode};
 
@@ -21,6 +22,12 @@ pub struct State {
     micros_before: Cell<u64>,
     /// A client was released, and what its command sends to replicas may be yet to come.
     stream_mark_due: Cell<bool>,
+    /// The client that was just released and may be yet to get its reply, or 0; the arming in which it
+    /// was; and its output before. Its record and names wait where they were put together.
+    unanswered: Cell<u64>,
+    unanswered_arming: Cell<u32>,
+    unanswered_before: Cell<Position>,
+    pub waited: waited::State,
 }
 
 /// The output that a client had when it began to wait.
@@ -97,6 +104,10 @@ fn try_report_release(config: &Config, client: u64) -> Option<()> {
     let record = unsafe { STATE.calls.passing.get() };
     event::describe(record, config, client, kind::UNBLOCK)?;
     let connection = STATE.client.get(layout.connection);
+    let lost_arguments = layout.waited_keys != 0 && STATE.client.get::<u64>(layout.command) == 0;
+    if lost_arguments {
+        record.command = waited::last_command(config);
+    }
     if connection == 0 || RULES.get(record.command.into())?.may_block == 0 {
         return None;
     }
@@ -112,11 +123,56 @@ fn try_report_release(config: &Config, client: u64) -> Option<()> {
         record.cpu_ns = micros.saturating_sub(state.micros_before.get()) * 1000;
     }
     record.peer = peer::of(record.client, connection);
-    record.stream_after = event::stream_offset(config);
-    keys::gather(record);
-    output::send(record);
-    state.stream_mark_due.set(config.options.replicating != 0);
+    if lost_arguments {
+        waited::gather(config, record);
+    } else {
+        keys::gather(record);
+    }
+    if lost_arguments && record.reply_bytes == 0 && running.is_none() {
+        state.unanswered.set(client);
+        state.unanswered_arming.set(STATE.calls.arming.get());
+        state.unanswered_before.set(before);
+    } else {
+        send_release(config, record);
+    }
     Some(())
+}
+
+#[inline(always)]
+fn send_release(config: &Config, record: &mut Record) {
+    record.stream_after = event::stream_offset(config);
+    output::send(record);
+    STATE.blocked.stream_mark_due.set(config.options.replicating != 0);
+}
+
+/// Called first at every trap. Before Redis 6.2 a popped element is added to the client's output after
+/// its release, so the release is reported at the next trap, which comes before anything is sent.
+#[inline(always)]
+pub fn settle() {
+    if STATE.blocked.unanswered.get() != 0 {
+        report_late_reply(STATE.blocked.unanswered.replace(0));
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn report_late_reply(client: u64) -> u32 {
+    let Some(config) = maps::config() else { return 0 };
+    let state = &STATE.blocked;
+    if maps::arming() != state.unanswered_arming.get() {
+        return 0;
+    }
+    // SAFETY: no other user has run since the release.
+    let record = unsafe { STATE.calls.passing.get() };
+    // A client is also released as it is freed.
+    if read::<u64>(client) == Some(record.client) {
+        match reply::bytes_since(&config.layout, client, &state.unanswered_before.get()) {
+            Some(bytes) => record.reply_bytes = bytes,
+            None => record.flags |= flag::INEXACT,
+        }
+    }
+    send_release(config, record);
+    1
 }
 
 /// What of the client's output was there before its reply. The server empties all buffers in one

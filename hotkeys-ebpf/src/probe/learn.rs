@@ -10,7 +10,7 @@ use super::{
     memory::read,
     output,
 };
-use crate::abi::{CLIENT_SPAN, Config, GLOBALS_SPAN, Snapshot, kind};
+use crate::abi::{CLIENT_SPAN, Config, GLOBALS_SPAN, Snapshot, kind, role};
 
 /// Words of the client that are followed as if they were `argv` or the reply list.
 const FOLLOWED_WORDS: u64 = 64;
@@ -20,10 +20,11 @@ const HEADER: u32 = size_of::<Snapshot>() as u32;
 #[inline(always)]
 pub fn on_trap(config: &Config, site: u64, stack: u64, client: u64) -> Option<()> {
     let (server, calls) = (&config.server, &STATE.calls);
-    if !is_server(config) || site == server.unblock_entry || site == server.unblock_stats_entry {
+    let role = server.role_of(site);
+    if !matches!(role, role::CALL | role::RETURN) || !is_server(config) {
         return None;
     }
-    if site != server.call_entry {
+    if role == role::RETURN {
         let frame = calls.top().filter(|frame| frame.stack.get() < stack)?;
         calls.depth.set(calls.depth.get() - 1);
         take_snapshot(kind::EXIT_SNAPSHOT.into(), frame.client.get(), 0);
@@ -98,7 +99,7 @@ fn try_follow_pointer(field: u64) -> Option<()> {
 /// The word at `address`, if it could be a pointer: reads that fault are slow.
 #[inline(always)]
 fn pointer_at(address: u64) -> Option<u64> {
-    read::<u64>(address).filter(|word| (1 << 16..1 << 47).contains(word))
+    read::<u64>(address).filter(|word| (1 << 16..1 << 48).contains(word))
 }
 
 /// Sends `len` bytes, a page at a time. Their number is a guess, so it may reach into a page that the

@@ -23,6 +23,7 @@ mod peer;
 mod reply;
 mod slot;
 mod transfer;
+mod waited;
 mod wire;
 
 use aya_ebpf::{
@@ -31,7 +32,7 @@ use aya_ebpf::{
     programs::{ProbeContext, RetProbeContext},
 };
 
-use crate::abi::mode;
+use crate::abi::{mode, role};
 
 /// Runs at every probed instruction, and on return from `call()` where a uretprobe is used.
 #[uprobe]
@@ -62,14 +63,13 @@ fn dispatch(context: &ProbeContext) -> Option<()> {
     if maps::current_tgid() != config.server.tgid {
         return None;
     }
-    if site == config.server.call_entry {
-        call::enter(context, config, stack, client)
-    } else if site == config.server.unblock_stats_entry {
-        blocked::before_stats(config, client)
-    } else if site == config.server.unblock_entry {
-        blocked::release(config, client)
-    } else {
-        (call::leave(stack) != 0).then_some(())
+    blocked::settle();
+    match config.server.role_of(site) {
+        role::CALL => call::enter(context, config, stack, client),
+        role::RETURN => (call::leave(stack) != 0).then_some(()),
+        role::UNBLOCK => blocked::release(config, client),
+        role::UNBLOCK_STATS => blocked::before_stats(config, client),
+        _ => None,
     }
 }
 

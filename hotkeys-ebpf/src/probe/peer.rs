@@ -12,7 +12,7 @@ use super::{
     maps::{self, STATE},
     memory::{read, read_kernel},
 };
-use crate::abi::{Config, Peer, family};
+use crate::abi::{Config, Layout, Peer, family};
 
 const CACHED: usize = 4096;
 
@@ -25,6 +25,25 @@ pub struct State {
     pub own_sock: Cell<u64>,
     /// The server's main thread, for questions that the daemon asks from outside.
     task: Cell<u64>,
+}
+
+/// Redis 5 has a descriptor where later servers have a connection, and -1 where they have none. In the
+/// copy of the client, this makes it one more, so that 0 means "no socket" on all servers.
+#[inline(always)]
+pub fn stand_in_for_connection(layout: &Layout) {
+    if layout.connection_fd == 0 {
+        let descriptor = STATE.client.get::<u32>(layout.connection);
+        STATE.client.put(layout.connection, u64::from(descriptor.wrapping_add(1)));
+    }
+}
+
+/// The socket's descriptor, given the `connection` in the copy of a client.
+#[inline(always)]
+pub fn descriptor(layout: &Layout, connection: u64) -> Option<u32> {
+    match layout.connection_fd {
+        0 => (connection as u32).checked_sub(1),
+        offset => read(connection + u64::from(offset)),
+    }
 }
 
 #[inline(always)]
@@ -49,7 +68,7 @@ fn follow_socket(config: &Config, client_id: u64, connection: u64) -> Option<Pee
     if config.kernel.known == 0 || connection == 0 {
         return None;
     }
-    let fd = read::<u32>(connection + u64::from(config.layout.connection_fd))?;
+    let fd = descriptor(&config.layout, connection)?;
     // SAFETY: the helper has no preconditions.
     let task = unsafe { bpf_get_current_task() };
     let (file, sock) = socket(config, task, fd)?;

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::target;
 use crate::{
     engine::{Settings, attachment::Connection},
-    probe::{self, Image, Mechanisms, Probes, WireHook, kernel},
+    probe::{self, Image, Mechanisms, Probes, WireHook, binary::Binary, kernel},
     server::{commands::CommandTable, find},
 };
 
@@ -38,7 +38,12 @@ fn examine(settings: &Settings) -> Option<()> {
     })?;
     let process = Arc::new(process);
     let image = check("probe site", Image::of(&process), |image| {
-        format!("call() at file offset {:#x}", image.binary.call.file_offset)
+        let Binary { call, entries, .. } = &image.binary;
+        format!(
+            "call() at file offset {:#x}, and {} other functions",
+            call.file_offset,
+            entries.len()
+        )
     })?;
     if !image.binary.call.emulated {
         say(
@@ -47,6 +52,7 @@ fn examine(settings: &Settings) -> Option<()> {
             "the kernel must single-step it, which is slow; use --max-overhead",
         );
     }
+    image.binary.blind_spots.iter().for_each(|blind_spot| say("warn", "probe site", blind_spot));
 
     let mut table = CommandTable::default();
     let mut connection = check(

@@ -15,7 +15,7 @@ use crate::{
         Unavailable,
         commands::CommandTable,
         control::Control,
-        facts::{self, Facts},
+        facts::{Facts, LARGE_REPLY_SETTING},
         memory::Memory,
         process::Process,
     },
@@ -52,8 +52,9 @@ pub struct Connection {
     pub control: Control,
     pub description: Description,
     pub facts: Facts,
-    /// The layout is confirmed with that log on, which may be why replies are counted whole.
-    logged_large_replies: bool,
+    /// Where the setting of Valkey's log of large replies is, if the layout was confirmed with that log
+    /// on, which may be why replies are counted whole.
+    large_reply_log: Option<u64>,
 }
 
 impl Connection {
@@ -77,14 +78,12 @@ impl Connection {
             address: control.listener.to_string(),
             product: server.product()?,
         };
-        let logged_large_replies = table.resolve(&[b"commandlog"]).is_some()
-            && facts::logs_large_replies(&mut control) == Some(true);
-        Ok(Self { process: process.clone(), control, description, facts, logged_large_replies })
+        Ok(Self { process: process.clone(), control, description, facts, large_reply_log: None })
     }
 
     /// Whether a setting has changed that the layout may depend on.
-    pub fn is_layout_in_doubt(&mut self) -> bool {
-        self.logged_large_replies && facts::logs_large_replies(&mut self.control) == Some(false)
+    pub fn is_layout_in_doubt(&self) -> bool {
+        self.large_reply_log.is_some_and(|setting| layout::is_off(&self.process, setting))
     }
 
     pub fn calibrate(
@@ -94,8 +93,11 @@ impl Connection {
         table: &CommandTable,
     ) -> Result<Attachment> {
         self.control.set_patience(Some(CALIBRATION_PATIENCE))?;
+        self.large_reply_log = (image.setting(&self.process, LARGE_REPLY_SETTING))
+            .filter(|&setting| !layout::is_off(&self.process, setting));
         let calibration =
             layout::calibrate(&mut probes, &mut self.control, &self.process, image, table)?;
+        image.binary.blind_spots.iter().for_each(|blind_spot| log::warn!("{blind_spot}"));
         // Giving up on a busy server would also give up our place among its clients.
         self.control.set_patience(None)?;
         Ok(Attachment {

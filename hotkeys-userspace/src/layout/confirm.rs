@@ -12,23 +12,33 @@ use super::{
 };
 use crate::{
     drain::{keys::KeyList, record},
-    server::{facts::Info, memory::Memory},
+    server::{
+        facts::{Info, Room},
+        memory::Memory,
+    },
 };
 
-pub fn confirm(draft: Draft, experiment: &mut Experiment<'_>) -> Result<Calibration> {
+/// `doubts_long_replies` has them tried even if the server must evict keys for that.
+pub fn confirm(
+    draft: Draft,
+    experiment: &mut Experiment<'_>,
+    doubts_long_replies: bool,
+) -> Result<Calibration> {
     let Draft { layout, sockets, command_counter, database_id, running, contents } = draft;
-    pretend_ping_has_a_key(experiment)?;
+    pretend_echo_has_a_key(experiment)?;
     let layout = choose_socket(experiment, layout, &sockets)?;
 
     let counted_before = experiment.process.word(command_counter, 0);
     // Every length at which a string's shape may change, and replies that outgrow the buffer.
-    let lengths = (0..=130).chain([255, 256, 1000, 70_000, 30]);
-    let mut trials: Vec<Trial> = lengths.map(|len| Trial::of(&["PING", &nonce(len)])).collect();
+    let longest =
+        if experiment.room != Room::Ample && !doubts_long_replies { 1500 } else { 70_000 };
+    let lengths = (0..=130).chain([255, 256, 1000, longest, 30]);
+    let mut trials: Vec<Trial> = lengths.map(|len| Trial::of(&["ECHO", &nonce(len)])).collect();
     trials.extend([
-        Trial::inline(&["PING", &nonce(20)]),
-        Trial::inline(&["PING", &nonce(50)]),
+        Trial::inline(&["ECHO", &nonce(20)]),
+        Trial::inline(&["ECHO", &nonce(50)]),
         Trial::of(&["INFO", "commandstats"]),
-        Trial::of(&["CLIENT", "INFO"]),
+        Trial::of(&["COMMAND", "INFO", "get"]),
         Trial::of(&["INFO", "commandstats"]),
     ]);
     let measured = measure(experiment, &mut trials)?;
@@ -64,12 +74,12 @@ fn require(holds: bool, subject: &'static str) -> Result<(), Mismatch> {
 }
 
 /// This exercises the finding of keys without touching any.
-fn pretend_ping_has_a_key(experiment: &mut Experiment<'_>) -> Result<()> {
+fn pretend_echo_has_a_key(experiment: &mut Experiment<'_>) -> Result<()> {
     let mut table = experiment.table.clone();
-    let mut ping = table.resolve(&[b"ping"]).ok_or(Mismatch("the command table"))?.1.clone();
-    ping.rule.spec_count = 1;
-    ping.rule.specs[0] = KeySpec { begin: 1, step: 1, ..KeySpec::default() };
-    table.insert(ping);
+    let mut echo = table.resolve(&[b"echo"]).ok_or(Mismatch("the command table"))?.1.clone();
+    echo.rule.spec_count = 1;
+    echo.rule.specs[0] = KeySpec { begin: 1, step: 1, ..KeySpec::default() };
+    table.insert(echo);
     experiment.probes.install(&table)
 }
 
@@ -104,7 +114,7 @@ fn choose_socket(
             config.layout = layout;
             config.options.mode = mode::CONFIRM;
         })?;
-        let peer = measure(experiment, &mut [Trial::of(&["PING"])])?[0].0.peer;
+        let peer = measure(experiment, &mut [Trial::of(&["ECHO", "socket"])])?[0].0.peer;
         if !experiment.probes.mechanisms.client_addresses || is_own(experiment, &peer) {
             return Ok(layout);
         }
@@ -122,6 +132,7 @@ fn span(layout: &Layout) -> u32 {
         layout.reply_counter,
         layout.reply_list,
         layout.reply_list_size,
+        layout.waited_keys + 8,
     ];
     let ints = [layout.argc, layout.request_type, layout.reply_fill];
     words.map(|at| at + 8).into_iter().chain(ints.map(|at| at + 4)).max().unwrap_or(0)
@@ -145,7 +156,7 @@ fn check_command(
     require(record.request_bytes == trial.request_len, "the size of a request")?;
     require(record.reply_bytes == trial.reply_len(), Mismatch::REPLY_SIZE.0)?;
     let mut expected = KeyList::default();
-    if trial.words[0] == b"PING" {
+    if trial.words[0] == b"ECHO" {
         expected.push_whole(&trial.words[1]);
     }
     Ok(require(keys.iter().eq(expected.iter()), "where a command's arguments are")?)
@@ -167,12 +178,12 @@ fn check_time(
     Ok(require(plausible, "the time a command takes")?)
 }
 
-/// The time from one pipelined `PING` to the next: the traps, the probe, and next to nothing else.
+/// The time from one pipelined `ECHO` to the next: the traps, the probe, and next to nothing else.
 fn time_probed_command(experiment: &mut Experiment<'_>) -> Result<Duration> {
     const ROUNDS: usize = 3;
     let mut lowest = u64::MAX;
     for _ in 0..ROUNDS {
-        let measured = measure(experiment, &mut vec![Trial::of(&["PING", "key"]); 64])?;
+        let measured = measure(experiment, &mut vec![Trial::of(&["ECHO", "key"]); 64])?;
         let mut intervals: Vec<u64> =
             measured.windows(2).map(|pair| pair[1].0.started_ns - pair[0].0.started_ns).collect();
         intervals.sort_unstable();

@@ -8,6 +8,7 @@ use crate::{
     server::{
         commands::CommandTable,
         control::{Control, accept},
+        facts::Room,
         process::Process,
     },
 };
@@ -17,6 +18,7 @@ pub struct Experiment<'a> {
     pub control: &'a mut Control,
     pub process: &'a Process,
     pub table: &'a CommandTable,
+    pub room: Room,
 }
 
 /// A command, and what became of it on the wire.

@@ -3,7 +3,10 @@
 use bytemuck::Zeroable;
 use hotkeys_ebpf::abi::{CLIENT_SPAN, Layout};
 
-use super::{Mismatch, snapshot::Capture};
+use super::{
+    Mismatch,
+    snapshot::{Capture, Snapshot},
+};
 use crate::server::memory::Memory;
 
 const ENCODING_EMBEDDED: u32 = 8;
@@ -22,7 +25,7 @@ pub struct Observation {
     pub inline: bool,
     /// Run by `EXEC`.
     pub queued: bool,
-    /// The reply's length is filled in afterwards, so it goes to the list however short it is.
+    /// The reply goes to the list however short it is.
     pub deferred: bool,
     pub request_len: u64,
     pub reply_len: u64,
@@ -145,19 +148,20 @@ fn find_reply_size(seen: &[&Observation], layout: &mut Layout) -> Option<()> {
     let small = seen.iter().filter(|one| !one.deferred && one.reply_len < SMALL_REPLY);
     let fill = offsets(4)
         .find(|&at| small.clone().all(|one| one.int_growth(at) == Some(one.reply_len)))?;
-    // What the buffer could not take of the longest reply is in the list's one block.
-    let longest = seen.iter().max_by_key(|one| one.reply_len)?;
-    let overflow = longest.reply_len.checked_sub(longest.int_growth(fill)?)?;
-    let exit = &longest.capture.exit;
-    let only_block_fill = |at: u32| {
-        let list = exit.word(longest.capture.client, at)?;
-        (exit.word(list, 40)? == 1).then_some(())?;
-        exit.word(exit.word(exit.word(list, 8)?, 16)?, 8)
+    // However the allocator sizes blocks, a short reply behind others in the list lengthens the last.
+    let listed = seen.iter().rfind(|one| one.deferred)?;
+    let last_block_fill = |memory: &dyn Memory, at: u32| {
+        let list = memory.word(listed.capture.client, at)?;
+        memory.word(memory.word(memory.word(list, 8)?, 16)?, 8)
     };
-    layout.reply_list = offsets(8).find(|&at| only_block_fill(at) == Some(overflow))?;
+    let growth = |at: u32| {
+        let Capture { entry, exit, .. } = &listed.capture;
+        last_block_fill(exit, at)?.checked_sub(last_block_fill(entry, at)?)
+    };
+    layout.reply_list = offsets(8).find(|&at| growth(at) == Some(listed.reply_len))?;
     layout.reply_fill = fill;
     let next = layout.reply_list + 8;
-    let is_list_size = longest.word_growth(next) >= Some(overflow)
+    let is_list_size = listed.entry_word(next) > Some(0)
         && small
             .clone()
             .all(|one| one.entry_word(next) == Some(0) && one.word_growth(next) == Some(0));
@@ -174,6 +178,21 @@ pub fn socket_candidates(seen: &Observation, fd: u32, live: &dyn Memory) -> Vec<
     pairs.filter(leads_to_fd).collect()
 }
 
+/// The same for Redis 5, whose client has the descriptor itself after its id.
+pub fn bare_socket(seen: &Observation, fd: u32) -> Option<(u32, u32)> {
+    (seen.entry_int(8) == Some(fd)).then_some((8, 0))
+}
+
+/// The client's first hash table: an empty one, between a timeout and a destination that are unset.
+pub fn waited_keys(seen: &Observation, live: &dyn Memory) -> Option<u32> {
+    // Two arrays of buckets with their sizes, and then -1 for "not growing".
+    let empty = [[0; 64].as_slice(), &[0xff; 8]].concat();
+    offsets(8).find(|&at| {
+        seen.entry_word(at).is_some_and(|table| live.holds(table.wrapping_add(16), &empty))
+            && [at - 8, at + 8].map(|neighbour| seen.entry_word(neighbour)) == [Some(0); 2]
+    })
+}
+
 /// The offsets of the database in the client and of its number in the database, given commands
 /// that were each run in another one.
 pub fn database(seen: &[(u32, Observation)], live: &dyn Memory) -> Option<(u32, u32)> {
@@ -182,6 +201,25 @@ pub fn database(seen: &[(u32, Observation)], live: &dyn Memory) -> Option<(u32, 
         (seen.iter()).all(|(number, one)| {
             one.entry_word(at).and_then(|db| live.int(db, id)) == Some(*number)
         })
+    })
+}
+
+/// The same from one command in database 0, if the server keeps its `count` databases in an array.
+pub fn database_in_array(seen: &Observation, count: u32, live: &dyn Memory) -> Option<(u32, u32)> {
+    // Fewer could count up by chance.
+    const COUNTED: u32 = 8;
+    const MAX_SIZE: u32 = 256;
+    offsets(8).take(32).filter(|_| count >= COUNTED).find_map(|at| {
+        let mut bytes = vec![0; (COUNTED * MAX_SIZE) as usize];
+        live.read(seen.entry_word(at)?, &mut bytes)?;
+        let array = Snapshot { regions: vec![(0, bytes)] };
+        let mut shapes = (32..MAX_SIZE)
+            .step_by(8)
+            .flat_map(|size| (0..size).step_by(4).map(move |id| (size, id)));
+        let counts_up = |&(size, id): &(u32, u32)| {
+            (0..COUNTED).all(|number| array.int((number * size).into(), id) == Some(number))
+        };
+        Some((at, shapes.find(counts_up)?.1))
     })
 }
 

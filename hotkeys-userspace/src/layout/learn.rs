@@ -1,7 +1,5 @@
 //! The experiments from which the layout is inferred.
 
-use std::ops::Range;
-
 use anyhow::Result;
 use hotkeys_ebpf::abi::{GLOBALS_SPAN, Layout, mode};
 
@@ -15,7 +13,10 @@ use super::{
 };
 use crate::{
     probe::Image,
-    server::{facts::Info, memory::Memory},
+    server::{
+        facts::{Info, Room},
+        memory::Memory,
+    },
 };
 
 const NO_CAPTURE: Mismatch = Mismatch("how commands reach call()");
@@ -34,9 +35,10 @@ pub struct Draft {
 
 pub fn learn(experiment: &mut Experiment<'_>, image: &Image) -> Result<Draft> {
     experiment.probes.configure(|config| config.options.mode = mode::LEARN)?;
+    // From Redis 7 on, the first use of each command costs the server 24 kB for good, so few are used.
     let (short, long) = (nonce(12), nonce(200));
     // First, so that the buffer's high-water mark stops moving in step with its fill.
-    let mut seen = observe(experiment, &mut [Trial::of(&["ECHO", &nonce(40_000)])])?;
+    let mut seen = observe(experiment, &mut [Trial::of(&["ECHO", &nonce(900)])])?;
     seen.extend(observe(
         experiment,
         &mut [
@@ -44,10 +46,13 @@ pub fn learn(experiment: &mut Experiment<'_>, image: &Image) -> Result<Draft> {
             Trial::inline(&["ECHO", &short]),
             Trial::of(&["ECHO", &long]),
             Trial::of(&["COMMAND", "INFO", &short, &short, &long]),
-            Trial::of(&["COMMAND", "HELP"]),
         ],
     )?);
-    seen.last_mut().ok_or(NO_CAPTURE)?.deferred = true;
+    // A reply with a length that is filled in afterwards goes to the list, and so do those behind it.
+    let mut listed =
+        [&["COMMAND", "INFO", "echo"][..], &["ECHO", &long], &["ECHO", &short]].map(Trial::of);
+    let listed = observe(experiment, &mut listed)?;
+    seen.extend(listed.into_iter().map(|one| Observation { deferred: true, ..one }));
     // The shape of a short string may depend on the room that its allocation has to spare.
     let mut lengths = [6, 10, 14, 18, 22, 26, 30].map(|len| Trial::of(&["ECHO", &nonce(len)]));
     seen.extend(observe(experiment, &mut lengths)?);
@@ -55,15 +60,24 @@ pub fn learn(experiment: &mut Experiment<'_>, image: &Image) -> Result<Draft> {
 
     let mut layout = infer::client_layout(&seen, &image.binary.used_offsets, experiment.process)?;
     locate_dispatcher(experiment, image, &seen[0].capture)?;
-    let database_id = learn_database(experiment, &mut layout)?;
+    let database_id = learn_database(experiment, image, &seen[0], &mut layout)?;
     let command_counter = learn_globals(experiment, image, &mut layout)?;
-    let sockets = infer::socket_candidates(&seen[0], experiment.control.own.fd, experiment.process);
+    let fd = experiment.control.own.fd;
+    let mut sockets = infer::socket_candidates(&seen[0], fd, experiment.process);
+    if image.binary.releases_before_replying() {
+        learn_waited_keys(experiment, &seen[0], &mut layout)?;
+        sockets.splice(..0, infer::bare_socket(&seen[0], fd));
+    }
     let running = running::learn(experiment, image, &layout)?;
     let contents = contents::learn(experiment, image, &layout)?;
     Ok(Draft { layout, sockets, command_counter, database_id, running, contents })
 }
 
 pub fn capture(experiment: &mut Experiment<'_>, trials: &mut [Trial]) -> Result<Vec<Capture>> {
+    // A server that is out of memory queues nothing, and would count the errors.
+    if experiment.room == Room::Exhausted && trials.iter().any(|trial| trial.words[0] == b"MULTI") {
+        return Ok(Vec::new());
+    }
     Ok(snapshot::assemble(&experiment.exchange(trials)?).ok_or(NO_CAPTURE)?)
 }
 
@@ -104,8 +118,8 @@ fn observe_queued(experiment: &mut Experiment<'_>) -> Result<Option<Observation>
     let mut trials =
         [Trial::of(&["MULTI"]), Trial::of(&["ECHO", &nonce(12)]), Trial::of(&["EXEC"])];
     let mut captures = capture(experiment, &mut trials)?;
-    // A server that is out of memory queues nothing. The offsets that `call()` uses must do then.
-    if trials[1].error_code() == Some("OOM") {
+    // The offsets that `call()` uses must do then.
+    if experiment.room == Room::Exhausted || trials[1].error_code() == Some("OOM") {
         return Ok(None);
     }
     trials.iter().try_for_each(Trial::check)?;
@@ -120,7 +134,7 @@ fn locate_dispatcher(
 ) -> Result<()> {
     let caller = top_level.return_address.wrapping_sub(image.bias);
     let function = image.binary.callers.iter().find(|function| function.contains(&caller));
-    let dispatcher = relocated(image, function.ok_or(NO_CAPTURE)?);
+    let dispatcher = image.relocated(function.ok_or(NO_CAPTURE)?);
     experiment.probes.configure(|config| {
         config.server.tgid = top_level.tgid;
         config.server.dispatcher_start = dispatcher.start;
@@ -128,13 +142,46 @@ fn locate_dispatcher(
     })
 }
 
-fn relocated(image: &Image, linked: &Range<u64>) -> Range<u64> {
-    linked.start.wrapping_add(image.bias)..linked.end.wrapping_add(image.bias)
+/// How many databases can be selected, as far as that can be told without drawing an error.
+fn database_count(experiment: &mut Experiment<'_>, image: &Image) -> Result<u32> {
+    let in_cluster = experiment.control.info("cluster")?.number::<u8>("cluster_enabled")? != 0;
+    let (name, usual) = if in_cluster { ("cluster-databases", 1) } else { ("databases", 16) };
+    let setting = image.setting(experiment.process, name);
+    Ok(setting.and_then(|address| experiment.process.int(address, 0)).unwrap_or(usual))
 }
 
-fn learn_database(experiment: &mut Experiment<'_>, layout: &mut Layout) -> Result<Option<u32>> {
+/// Before Redis 6.2, see [`Layout::waited_keys`].
+fn learn_waited_keys(
+    experiment: &Experiment<'_>,
+    seen: &Observation,
+    layout: &mut Layout,
+) -> Result<()> {
+    const MISSING: Mismatch = Mismatch("what a blocked client waits for");
+    layout.waited_keys = infer::waited_keys(seen, experiment.process).ok_or(MISSING)?;
+    let mut all_keys = ["del", "unlink", "exists", "touch", "watch"].into_iter();
+    layout.all_keys_command =
+        all_keys.find_map(|name| experiment.table.id_of(name)).ok_or(MISSING)?.into();
+    Ok(())
+}
+
+fn learn_database(
+    experiment: &mut Experiment<'_>,
+    image: &Image,
+    in_first: &Observation,
+    layout: &mut Layout,
+) -> Result<Option<u32>> {
     let mut seen = Vec::new();
-    for number in [0, 1, 5] {
+    let count = database_count(experiment, image)?.max(1);
+    if count == 1 {
+        return Ok(None);
+    }
+    if experiment.room != Room::Ample
+        && let Some((database, id)) = infer::database_in_array(in_first, count, experiment.process)
+    {
+        layout.database = database;
+        return Ok(Some(id));
+    }
+    for number in [0, 1, 5].into_iter().filter(|&number| number < count) {
         let mut trials = [
             Trial::of(&["SELECT", &number.to_string()]),
             Trial::of(&["ECHO", "database"]),
@@ -142,7 +189,7 @@ fn learn_database(experiment: &mut Experiment<'_>, layout: &mut Layout) -> Resul
         ];
         let mut captures = capture(experiment, &mut trials)?;
         if number > 0 && trials[0].error_code() == Some("ERR") {
-            // There is no such database, or this is a cluster.
+            // There is no such database after all.
             break;
         }
         trials.iter().try_for_each(Trial::check)?;
@@ -170,7 +217,7 @@ fn learn_globals(
     let mut trials = ["stats", "replication", "stats"].map(|section| Trial::of(&["INFO", section]));
     let seen = observe(experiment, &mut trials)?;
     let infos = trials.map(|trial| Info::new(trial.reply_bytes()));
-    let mut globals = relocated(image, &image.binary.globals);
+    let mut globals = image.relocated(&image.binary.globals);
     globals.end = globals.end.min(globals.start + u64::from(GLOBALS_SPAN));
 
     let replication = &infos[1];

@@ -14,13 +14,20 @@ pub mod snapshot;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use hotkeys_ebpf::abi::{Layout, mode};
 
 use self::experiment::Experiment;
 use crate::{
     probe::{Image, Probes},
-    server::{Unavailable, commands::CommandTable, control::Control, process::Process},
+    server::{
+        Unavailable,
+        commands::CommandTable,
+        control::Control,
+        facts::{LARGE_REPLY_SETTING, Room},
+        memory::Memory,
+        process::Process,
+    },
 };
 
 #[derive(Clone, Debug)]
@@ -48,10 +55,13 @@ pub fn calibrate(
     const ATTEMPTS: usize = 3;
     let own_client = control.own.id;
     probes.configure(|config| config.server.own_client = own_client)?;
-    let mut experiment = Experiment { probes, control, process, table };
+    let room = Room::fetch(control)?;
+    let large_replies_unlogged =
+        image.setting(process, LARGE_REPLY_SETTING).is_some_and(|setting| is_off(process, setting));
+    let mut experiment = Experiment { probes, control, process, table, room };
     let mut attempt = || {
         learn::learn(&mut experiment, image)
-            .and_then(|draft| confirm::confirm(draft, &mut experiment))
+            .and_then(|draft| confirm::confirm(draft, &mut experiment, large_replies_unlogged))
     };
     let mut outcome = attempt();
     for _ in 1..ATTEMPTS {
@@ -67,11 +77,34 @@ pub fn calibrate(
         Err(error) if error.is::<Mismatch>() && !process.is_alive() => {
             Err(Unavailable("it has exited".into()).into())
         }
+        Err(error) if error.is::<Mismatch>() && !breakpoints_arrive(probes, process, image)? => {
+            Err(image.explain_missing_breakpoints())
+        }
+        Err(error)
+            if large_replies_unlogged && error.downcast_ref() == Some(&Mismatch::REPLY_SIZE) =>
+        {
+            Err(anyhow!(
+                "this server does not count the size of a reply while {LARGE_REPLY_SETTING} is -1; \
+                 set it to anything else"
+            ))
+        }
         other => other,
     }?;
     probes.install(table).context("cannot hand the command table to the probe")?;
     probes.configure(|config| config.options.mode = mode::TRACK)?;
     Ok(calibration)
+}
+
+/// Whether the 64-bit setting at `address` is -1.
+pub fn is_off(process: &Process, address: u64) -> bool {
+    process.word(address, 0) == Some(u64::MAX)
+}
+
+fn breakpoints_arrive(probes: &mut Probes, process: &Process, image: &Image) -> Result<bool> {
+    probes.arm()?;
+    let arrived = !image.is_unpatched(process);
+    probes.disarm();
+    Ok(arrived)
 }
 
 /// The server's memory does not behave as expected in the named respect.
@@ -84,12 +117,12 @@ impl Mismatch {
 
 impl std::fmt::Display for Mismatch {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let cure = if *self == Self::REPLY_SIZE {
-            "on Valkey, set commandlog-reply-larger-than to anything but -1; else report this version"
-        } else {
-            "use an unmodified Redis 6.2 or later or Valkey, or report this version"
-        };
-        write!(f, "cannot work out {} in this server, and will not guess; {cure}", self.0)
+        write!(
+            f,
+            "cannot work out {} in this server, and will not guess; please report its version and \
+             how it was built",
+            self.0
+        )
     }
 }
 

@@ -6,7 +6,7 @@ use hotkeys_ebpf::abi::KernelLayout;
 use procfs::KernelVersion;
 use rustix::thread::{CapabilitySet, capabilities};
 
-use super::btf::Btf;
+use super::{btf::Btf, decode::Machine};
 
 pub fn release() -> String {
     rustix::system::uname().release().to_string_lossy().into_owned()
@@ -25,8 +25,13 @@ pub fn check_privileges() -> Result<()> {
 ///
 /// From 6.11 on a uretprobe is a system call, which is cheaper than a breakpoint, but at first
 /// seccomp filters saw that call and killed the process (CVE-2025-21834). Older kernels gain
-/// nothing from one, and some have the system call backported.
+/// nothing from one, and some have the system call backported. On arm64 it is no system call, and
+/// would come too late at the instruction that is probed: the return address is saved by then.
 pub fn uretprobe_is_safe_and_fast(release: &str, has_seccomp: bool) -> bool {
+    Machine::OWN == Machine::X86_64 && has_safe_uretprobe_call(release, has_seccomp)
+}
+
+fn has_safe_uretprobe_call(release: &str, has_seccomp: bool) -> bool {
     let Ok(version) = release.parse::<KernelVersion>() else { return false };
     match (version.major, version.minor, version.patch) {
         (..6, ..) | (6, ..11, _) => false,
@@ -66,11 +71,11 @@ mod tests {
         let deadly =
             ["6.11.0-9-generic", "6.12.0-55.el10", "6.12.13", "6.13.2", "5.14.0-570.el9", "?"];
         for release in deadly {
-            assert!(!uretprobe_is_safe_and_fast(release, true), "{release}");
+            assert!(!has_safe_uretprobe_call(release, true), "{release}");
         }
         for release in ["6.12.14", "6.12.38+deb13-amd64", "6.13.3", "6.14.0", "7.0.1"] {
-            assert!(uretprobe_is_safe_and_fast(release, true), "{release}");
+            assert!(has_safe_uretprobe_call(release, true), "{release}");
         }
-        assert!(uretprobe_is_safe_and_fast("6.11.0", false));
+        assert!(has_safe_uretprobe_call("6.11.0", false));
     }
 }

@@ -41,6 +41,13 @@ impl Info {
         self.commands(statistic).find_map(|(name, value)| (name == command).then_some(value))
     }
 
+    /// The major and minor version of Redis that the server is, or stands in for.
+    pub fn version(&self) -> Result<(u32, u32)> {
+        let mut numbers = self.text("redis_version")?.split('.').map(|number| number.parse().ok());
+        (numbers.next().flatten().zip(numbers.next().flatten()))
+            .context("INFO's redis_version is not a version")
+    }
+
     /// Such as "Valkey 8.1.1".
     pub fn product(&self) -> Result<String> {
         let product = match self.text("valkey_version") {
@@ -76,14 +83,19 @@ impl Facts {
         let replication = control.info("replication")?;
         self.replicas = replication.number("connected_slaves")?;
         self.is_replica = replication.text("role")? != "master";
-        self.command_count = control.query(&["COMMAND", "COUNT"])?;
+        // Either shows that a module has come. The first is cheap only while there is none, and the
+        // first use of the second costs the server memory.
+        if self.modules.is_empty() && control.is_at_least(7, 0) {
+            self.modules = modules(control)?;
+        } else {
+            self.command_count = control.query(&["COMMAND", "COUNT"])?;
+        }
         Ok(())
     }
 
     pub fn fetch(control: &mut Control) -> Result<Self> {
-        let mut facts = Self::default();
+        let mut facts = Self { modules: modules(control)?, ..Self::default() };
         facts.poll(control)?;
-        facts.modules = control.info("modules")?.all("module").map(str::to_owned).collect();
         if control.info("cluster")?.number::<u8>("cluster_enabled")? != 0 {
             let nodes: String = control.query(&["CLUSTER", "NODES"])?;
             let slots =
@@ -94,11 +106,36 @@ impl Facts {
     }
 }
 
-/// Whether Valkey's log of large replies is on, without which some versions do not count them.
-/// `None` if the server will not say.
-pub fn logs_large_replies(control: &mut Control) -> Option<bool> {
-    let reply: Vec<String> = control.query(&["CONFIG", "GET", LARGE_REPLY_SETTING]).ok()?;
-    Some(reply.get(1)? != "-1")
+fn modules(control: &mut Control) -> Result<Vec<String>> {
+    Ok(control.info("modules")?.all("module").map(str::to_owned).collect())
+}
+
+/// How much memory the server has to spare, below `maxmemory`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Room {
+    Ample,
+    /// What our requests and replies take, it frees by evicting keys.
+    Tight,
+    /// It may be unable to free anything, and then refuses to queue commands.
+    Exhausted,
+}
+
+impl Room {
+    pub fn fetch(control: &mut Control) -> Result<Self> {
+        const MEGABYTE: i64 = 1 << 20;
+        let memory = control.info("memory")?;
+        let bytes = |name| memory.number::<i64>(name).unwrap_or(0).max(0);
+        let used = (bytes("used_memory") - bytes("mem_not_counted_for_evict")).max(0);
+        let spare = bytes("maxmemory") - used;
+        let evicts_any = memory.text("maxmemory_policy").is_ok_and(|it| it.starts_with("allkeys"));
+        Ok(if bytes("maxmemory") == 0 || spare > 8 * MEGABYTE {
+            Self::Ample
+        } else if spare > if evicts_any { -MEGABYTE / 4 } else { MEGABYTE / 4 } {
+            Self::Tight
+        } else {
+            Self::Exhausted
+        })
+    }
 }
 
 pub fn parse_cluster_nodes(nodes: &str) -> Option<ClusterSlots> {

@@ -2,7 +2,11 @@
 
 use hotkeys::{
     layout::{infer, snapshot},
-    probe::{binary::Binary, btf::Btf, decode::Function},
+    probe::{
+        binary::Binary,
+        btf::Btf,
+        decode::{Function, Machine},
+    },
     server::{commands::CommandTable, control, facts},
 };
 use hotkeys_ebpf::abi::CLIENT_SPAN;
@@ -26,7 +30,7 @@ pub fn server_memory(input: &[u8]) {
         capture: snapshot::Capture { entry: at(entry), exit: at(exit), ..Default::default() },
         ..Default::default()
     };
-    let seen = [observe(false, 4), observe(false, 300)];
+    let seen = [observe(false, 4), infer::Observation { deferred: true, ..observe(false, 300) }];
     let used: Vec<u64> = (0..256).collect();
     for seen in [&seen[..], &seen[..1]] {
         if let Ok(layout) = infer::client_layout(seen, &used, &live) {
@@ -42,6 +46,7 @@ pub fn server_memory(input: &[u8]) {
         }
     }
     let _ = infer::socket_candidates(&seen[0], 1, &live);
+    let _ = infer::waited_keys(&seen[0], &live);
     let _ = infer::database(&[(1, seen[0].clone())], &live);
     for globals in [0..512, u64::MAX - 512..u64::MAX] {
         let _ = infer::global_counter(&globals, &[(&live, 1)]);
@@ -61,6 +66,7 @@ pub fn server_replies(input: &[u8]) {
     }
     let info = facts::Info::new(input);
     assert!(!info.product().unwrap_or_default().contains(char::is_control));
+    let _ = info.version();
     let _ = info.command_statistic("get", "usec");
     let text = String::from_utf8_lossy(input);
     let _ = control::parse_client_info(&text);
@@ -76,10 +82,11 @@ pub fn server_replies(input: &[u8]) {
 pub fn binaries(input: &[u8]) {
     let _ = Binary::analyze(input);
     let _ = Btf::parse(input).and_then(|btf| btf.field_offset("a", "b"));
-    let function = Function { address: 0x1000, code: input };
-    for choice in
-        function.entry().into_iter().chain(function.returns_from(0x1000).unwrap_or_default())
-    {
-        assert!((0x1000..0x1000 + input.len() as u64).contains(&choice.address));
+    for machine in [Machine::X86_64, Machine::Arm64] {
+        let function = Function { machine, address: 0x1000, code: input };
+        let returns = function.returns_from(0x1000).unwrap_or_default();
+        for choice in function.entry().into_iter().chain(returns) {
+            assert!((0x1000..0x1000 + input.len() as u64).contains(&choice.address));
+        }
     }
 }

@@ -8,6 +8,10 @@ pub fn all(build: Build) {
     let server = Server::start(build, "--rename-command SET store --rename-command ECHO parrot");
     let rig = &mut Rig::around(server, "--renamed echo=parrot");
     assert_keys(rig, "store k v", &["k"]);
+    if build == Build::VALKEY_9_0 {
+        // It is static.
+        return;
+    }
 
     let load = format!("MODULE LOAD {}", fixtures().join("module.so").display());
     rig.admin.run("HOTKEYS START METRICS 1 NET");

@@ -2,7 +2,7 @@
 
 use hotkeys_tests::{Build, Client, Rig, Server, encode};
 
-use super::assert_keys;
+use super::{assert_keys, protocols};
 use crate::support::{assert_within, repeat};
 
 pub fn all(rig: &mut Rig) {
@@ -118,7 +118,7 @@ fn rewritten_and_deferred(rig: &mut Rig) {
         ("ZRANGEBYSCORE zset -inf +inf WITHSCORES", "zset"),
         ("HGETALL zset", "zset"),
     ];
-    for protocol in ["HELLO 3", "HELLO 2"] {
+    for protocol in protocols(rig) {
         rig.client.run(protocol);
         lines.iter().for_each(|(line, key)| assert_keys(rig, line, &[key]));
     }

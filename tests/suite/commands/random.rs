@@ -5,14 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use hotkeys_tests::{Build, Client, Results, Rig, Server, Value, encode};
 
-use super::grammar::{self, Writer};
+use super::{
+    grammar::{self, Writer},
+    protocols,
+};
 
 const SEED: u64 = 0x686f_746b;
 const SESSIONS: usize = 100;
 const COMMANDS_PER_SESSION: usize = 15;
 
 pub fn agree_with_the_client(rig: &mut Rig) {
-    // Redis 6 does not describe its syntax; what it lacks of Redis 7's, it rejects.
+    // Redis 5 and 6 do not describe their syntax; what they lack of Redis 7's, they reject.
     let docs = match rig.client.attempt("COMMAND DOCS").value {
         Value::Error(_) => Server::start(Build::DEBIAN, "").client().run("COMMAND DOCS").value,
         docs => docs,
@@ -21,7 +24,7 @@ pub fn agree_with_the_client(rig: &mut Rig) {
     let mut random = fastrand::Rng::with_seed(SEED);
     let mut exercised = BTreeSet::new();
     for _ in 0..SESSIONS {
-        rig.client.run(if random.bool() { "HELLO 2" } else { "HELLO 3" });
+        rig.client.run(random.choice(protocols(rig)).unwrap());
         rig.admin.run("HOTKEYS START METRICS 1 NET COUNT 64");
         let mut charged = BTreeMap::new();
         for _ in 0..COMMANDS_PER_SESSION {
@@ -36,7 +39,8 @@ pub fn agree_with_the_client(rig: &mut Rig) {
         assert_eq!(rig.admin.number("unattributed_bytes") + rig.admin.number("lost_commands"), 0);
         rig.admin.run("HOTKEYS STOP");
     }
-    assert!(exercised.len() > 140, "only {} commands had keys", exercised.len());
+    let expected = if rig.server.launch.build.at_least(6, 2) { 140 } else { 110 };
+    assert!(exercised.len() > expected, "only {} commands had keys", exercised.len());
 }
 
 /// Returns whether the command had keys. `charged` holds the session's bytes so far.
@@ -56,7 +60,13 @@ fn check(rig: &mut Rig, words: &[String], charged: &mut BTreeMap<String, u64>) -
     for key in &keys {
         let (uses, share) =
             (keys.iter().filter(|other| *other == key).count() as u64, bytes / keys.len() as u64);
-        assert!((uses * share..=uses * (share + 1)).contains(&gain(key)), "{key} in {shown:?}");
+        // Before Redis 6.2 the keys that a client waited for have no order, nor any repeats.
+        let is_even = (uses * share..=uses * (share + 1)).contains(&gain(key));
+        let waited_unordered = may_wait(words) && !rig.server.launch.build.at_least(6, 2);
+        assert!(
+            is_even || (waited_unordered && gain(key).abs_diff(uses * share) <= 5),
+            "{key} in {shown:?}"
+        );
     }
     *charged = now;
     !keys.is_empty()
@@ -74,10 +84,13 @@ fn as_listed(key: String) -> String {
     if key.len() > 1024 { format!("{key:.1024}...({} bytes)", key.len()) } else { key }
 }
 
+fn may_wait(words: &[String]) -> bool {
+    words[0].starts_with('b') || words[0].starts_with("xread")
+}
+
 /// The bytes of the reply. A command that waits is made to time out.
 fn finish(rig: &mut Rig, id: u64, words: &[String]) -> u64 {
-    let may_wait = words[0].starts_with('b') || words[0].starts_with("xread");
-    if !may_wait {
+    if !may_wait(words) {
         return rig.client.receive().bytes;
     }
     let mut other = rig.server.client();

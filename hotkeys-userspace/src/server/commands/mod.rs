@@ -1,5 +1,6 @@
 //! The server's command table, from its reply to `COMMAND`.
 
+mod pieces;
 mod specs;
 
 use std::collections::HashMap;
@@ -9,7 +10,7 @@ use bytemuck::Zeroable;
 use hotkeys_ebpf::abi::{CommandName, MAX_COMMANDS, MAX_KEY_SPECS, Rule};
 use redis::Value;
 
-use super::control::Control;
+use super::{control::Control, facts::Room};
 
 #[derive(Clone, Debug)]
 pub struct Command {
@@ -64,25 +65,27 @@ impl Default for CommandTable {
 
 impl CommandTable {
     pub fn fetch(&mut self, control: &mut Control) -> Result<()> {
+        if Room::fetch(control)? != Room::Ample && pieces::fetch(self, control)? {
+            return Ok(());
+        }
         self.absorb(&control.query(&["COMMAND"])?)
     }
 
     /// Takes in a reply to `COMMAND`.
     pub fn absorb(&mut self, reply: &Value) -> Result<()> {
-        for entry in items(reply) {
+        for entry in items(reply).iter().filter(|entry| **entry != Value::Nil) {
             self.absorb_entry(items(entry)).context("COMMAND's reply has an unknown shape")?;
         }
         Ok(())
     }
 
     fn absorb_entry(&mut self, fields: &[Value]) -> Option<()> {
-        let [name, _arity, flags, first, last, step, categories, later @ ..] = fields else {
-            return None;
-        };
+        let [name, _arity, flags, first, last, step, later @ ..] = fields else { return None };
+        let categories = later.first().unwrap_or(&Value::Nil);
         let name = word(name)?;
         let movable = has(flags, "movablekeys");
         let (mut specs, mut incomplete) = match later {
-            [_tips, key_specs, subcommands, ..] => {
+            [_categories, _tips, key_specs, subcommands, ..] => {
                 for subcommand in items(subcommands) {
                     self.absorb_entry(items(subcommand))?;
                 }
@@ -97,7 +100,8 @@ impl CommandTable {
         incomplete |= specs.len() > MAX_KEY_SPECS;
         specs.truncate(MAX_KEY_SPECS);
 
-        // Before Redis 7, all that marks a module's command is that it has no category.
+        // Before Redis 7, all that marks a module's command is that it has no category. In Redis 5
+        // no command has one, so any may block.
         let of_module = has(flags, "module") || items(categories).is_empty();
         let mut rule = Rule::zeroed();
         rule.may_block = (of_module || has(categories, "@blocking")).into();

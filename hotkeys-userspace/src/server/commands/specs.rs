@@ -28,9 +28,10 @@ pub fn from_key_specs(name: &str, key_specs: &[Value], movable: bool) -> Specs {
     }
 }
 
-/// From the first key, last key and step that Redis 6 gives.
+/// From the first key, last key and step that Redis 5 and 6 give.
 pub fn from_positions(name: &str, [first, last, step]: [i32; 3], movable: bool) -> Specs {
-    if let Some(known) = undescribed(name).filter(|_| movable) {
+    // Redis 5 does not admit that `MEMORY` has a key.
+    if let Some(known) = undescribed(name).filter(|_| movable || name == "memory") {
         return (known, false);
     }
     let last = if last < 0 { last } else { last.saturating_sub(first) };

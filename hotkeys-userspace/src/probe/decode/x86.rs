@@ -1,69 +1,49 @@
-//! Chooses instructions to probe. Every choice comes from decoding a function from its first byte:
-//! a breakpoint inside an instruction would corrupt the server.
+//! x86-64.
 
 use iced_x86::{
     Code, Decoder, DecoderOptions, FlowControl, Instruction, InstructionInfoFactory, OpAccess,
     OpKind, Register,
 };
 
-/// A function's machine code.
-#[derive(Clone, Copy)]
-pub struct Function<'a> {
-    pub address: u64,
-    pub code: &'a [u8],
+use super::{Choice, Function, Moment, Reference};
+
+fn instructions(function: &Function<'_>) -> impl Iterator<Item = Instruction> {
+    let decoder = Decoder::with_ip(64, function.code, function.address, DecoderOptions::NONE);
+    decoder.into_iter().take_while(|instruction| !instruction.is_invalid())
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Choice {
-    pub address: u64,
-    /// Otherwise the kernel single-steps the instruction, which costs several times as much.
-    pub emulated: bool,
-}
-
-impl Function<'_> {
-    fn instructions(&self) -> impl Iterator<Item = Instruction> {
-        let decoder = Decoder::with_ip(64, self.code, self.address, DecoderOptions::NONE);
-        decoder.into_iter().take_while(|instruction| !instruction.is_invalid())
-    }
-
-    /// Where to see the function begin, with its first argument and return address untouched.
-    pub fn entry(&self) -> Option<Choice> {
-        first_emulated(self.instructions(), &[Register::RSP, Register::RDI])
-    }
-
-    /// For each call of `callee`, where to see that it has returned. `None` if the function jumps
-    /// to `callee` instead, which then returns somewhere else.
-    pub fn returns_from(&self, callee: u64) -> Option<Vec<Choice>> {
-        let instructions: Vec<Instruction> = self.instructions().collect();
-        let mut choices = Vec::new();
-        for (index, instruction) in instructions.iter().enumerate() {
-            if instruction.near_branch_target() != callee {
-                continue;
+pub fn references(function: &Function<'_>) -> Vec<Reference> {
+    let mut references = Vec::new();
+    for instruction in instructions(function) {
+        let (target, displacement) =
+            (instruction.near_branch_target(), instruction.memory_displacement64());
+        references.extend(instruction.op_kinds().filter_map(|kind| match kind {
+            OpKind::NearBranch64 => Some(match instruction.flow_control() {
+                FlowControl::Call => Reference::Call { target, returns_to: instruction.next_ip() },
+                FlowControl::UnconditionalBranch => Reference::Jump(target),
+                _ => Reference::ConditionalJump(target),
+            }),
+            OpKind::Memory => match instruction.memory_base() {
+                Register::RSP => None,
+                Register::RIP | Register::None => Some(Reference::Address(displacement)),
+                _ => Some(Reference::Field(displacement)),
+            },
+            OpKind::Immediate32 | OpKind::Immediate32to64 => {
+                Some(Reference::Address(instruction.immediate32().into()))
             }
-            instruction.is_call_near().then_some(())?;
-            choices
-                .push(first_emulated(instructions[index + 1..].iter().copied(), &[Register::RSP])?);
-        }
-        Some(choices)
+            OpKind::Immediate64 => Some(Reference::Address(instruction.immediate64())),
+            _ => None,
+        }));
     }
-
-    /// The offsets at which the function reads or writes through a pointer.
-    pub fn field_offsets(&self) -> Vec<u64> {
-        let through_pointer = |instruction: &Instruction| {
-            instruction.op_kinds().any(|kind| kind == OpKind::Memory)
-                && !matches!(instruction.memory_base(), Register::RIP | Register::RSP)
-        };
-        self.instructions().filter(through_pointer).map(|i| i.memory_displacement64()).collect()
-    }
+    references
 }
 
-/// The first emulated instruction that is sure to run before any of `kept` changes; failing that,
-/// the first instruction.
-fn first_emulated(
-    instructions: impl Iterator<Item = Instruction>,
-    kept: &[Register],
-) -> Option<Choice> {
-    let mut instructions = instructions.peekable();
+pub fn choose(function: &Function<'_>, moment: Moment) -> Option<Choice> {
+    let kept: &[Register] = match moment {
+        Moment::Entry => &[Register::RSP, Register::RDI],
+        Moment::Return => &[Register::RSP],
+    };
+    let mut instructions = instructions(function).peekable();
     let first = *instructions.peek()?;
     let mut info = InstructionInfoFactory::new();
     for instruction in instructions {
@@ -97,12 +77,12 @@ fn is_emulated(instruction: &Instruction) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{super::Machine, *};
 
     const ENDBR64: [u8; 4] = [0xf3, 0x0f, 0x1e, 0xfa];
 
     fn at_100(code: &[u8]) -> Function<'_> {
-        Function { address: 100, code }
+        Function { machine: Machine::X86_64, address: 100, code }
     }
 
     #[test]

@@ -1,10 +1,13 @@
 //! The control connection. It never writes a key or changes a setting.
 
+mod login;
+
 use std::{collections::HashMap, net::SocketAddr, time::Duration};
 
-use anyhow::{Context, Error, Result, anyhow, bail};
-use redis::{FromRedisValue, RedisError, Value};
+use anyhow::{Error, Result, anyhow, bail};
+use redis::{FromRedisValue, RedisError, ServerError, Value};
 
+pub use self::login::parse_client_info;
 use super::{
     Unavailable,
     facts::Info,
@@ -43,6 +46,7 @@ pub struct Control {
     /// A request or a reply failed half way, so the two may be out of step.
     broken: bool,
     renamed: HashMap<String, String>,
+    version: (u32, u32),
     pub listener: Listener,
     pub own: OwnClient,
 }
@@ -81,21 +85,40 @@ impl Control {
         patience: Duration,
     ) -> Result<Self> {
         let route = Route::to(process, listener, tls, access)?;
-        let greeted =
-            route.client.get_connection_with_timeout(patience).and_then(|mut connection| {
-                connection.set_read_timeout(Some(patience))?;
-                connection.set_write_timeout(Some(patience))?;
-                connection.send_packed_command(&redis::cmd("PING").get_packed_command())?;
-                Ok((connection.recv_response()?, connection))
-            });
+        let greet = |command: Option<&redis::Cmd>| {
+            let mut connection = route.client.get_connection_with_timeout(patience)?;
+            connection.set_read_timeout(Some(patience))?;
+            connection.set_write_timeout(Some(patience))?;
+            let Some(command) = command else { return Ok((Value::Nil, connection)) };
+            connection.send_packed_command(&command.get_packed_command())?;
+            Ok::<_, RedisError>((connection.recv_response()?, connection))
+        };
+        let info = access.renamed.get("INFO").map_or("INFO", String::as_str);
+        // The password is for a socket that is known to speak RESP. Before it, only `QUIT` is no error.
+        let greeted = match access.password.as_ref().map(|_| greet(Some(&redis::cmd("QUIT")))) {
+            None => greet(Some(redis::cmd(info).arg("cluster"))),
+            Some(Ok((Value::ServerError(error), spent))) if is_full(&error) => {
+                Ok((Value::ServerError(error), spent))
+            }
+            // The server has freed that place among its clients once the socket is closed.
+            Some(Ok((reply, mut spent))) => {
+                if reply == Value::Okay {
+                    drop(spent.recv_response());
+                }
+                drop(spent);
+                greet(None)
+            }
+            Some(Err(error)) => Err(error),
+        };
         match greeted {
-            Ok((Value::ServerError(error), _)) if error.to_string().contains("max number") => {
+            Ok((Value::ServerError(error), _)) if is_full(&error) => {
                 bail!(Unavailable("it has reached maxclients".into()))
             }
             Ok((_, connection)) => Ok(Self {
                 connection,
                 broken: false,
                 renamed: access.renamed.clone(),
+                version: (0, 0),
                 listener: listener.clone(),
                 own: OwnClient::default(),
             }),
@@ -111,27 +134,8 @@ impl Control {
         }
     }
 
-    fn log_in(mut self, process: &Process, access: &Access) -> Result<Self> {
-        if let Some(password) = &access.password {
-            let user = access.user.as_deref().unwrap_or("default");
-            self.send(&self.encode(&[b"AUTH", user.as_bytes(), password.expose()]))?;
-            // The error's text is left out: some errors repeat the arguments.
-            if let Value::ServerError(error) = self.receive()? {
-                bail!(
-                    "the server refused the password of user '{}' ({}); check --server-user and \
-                     --server-password-file",
-                    text::escape(user.as_bytes()),
-                    error.code()
-                );
-            }
-        }
-        let reported = self.info("server")?.number::<i32>("process_id")?;
-        if reported != process.inner_pid()? {
-            bail!("{} is answered by another process; pass that one's pid", self.listener);
-        }
-        self.own = parse_client_info(&self.query::<String>(&["CLIENT", "INFO"])?)
-            .context("CLIENT INFO lacks the id or fd; use Redis 6.2 or later")?;
-        Ok(self)
+    pub fn is_at_least(&self, major: u32, minor: u32) -> bool {
+        self.version >= (major, minor)
     }
 
     pub fn is_open(&self) -> bool {
@@ -186,6 +190,7 @@ pub fn accept(command: &str, reply: Value) -> Result<Value> {
     let Value::ServerError(error) = reply else { return Ok(reply) };
     let details = error.details().unwrap_or_default();
     match error.code() {
+        _ if is_full(&error) => bail!(Unavailable("it has reached maxclients".into())),
         "LOADING" => bail!(Unavailable("it is loading its data".into())),
         "BUSY" => bail!(Unavailable("it is busy with a script".into())),
         "MASTERDOWN" => bail!(Unavailable("it has lost its primary".into())),
@@ -204,6 +209,10 @@ pub fn accept(command: &str, reply: Value) -> Result<Value> {
     }
 }
 
+fn is_full(error: &ServerError) -> bool {
+    error.to_string().contains("max number")
+}
+
 fn unavailable(error: &RedisError) -> Error {
     let why = if error.is_timeout() {
         "it timed out".into()
@@ -215,15 +224,4 @@ fn unavailable(error: &RedisError) -> Error {
         error.to_string()
     };
     Unavailable(why).into()
-}
-
-pub fn parse_client_info(line: &str) -> Option<OwnClient> {
-    let field = |name: &str| {
-        line.split_whitespace().find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
-    };
-    Some(OwnClient {
-        id: field("id")?.parse().ok()?,
-        fd: field("fd")?.parse().ok()?,
-        address: field("addr")?.parse().ok(),
-    })
 }
