@@ -111,7 +111,7 @@ fn fill_until_it_evicts(client: &mut Client) {
 
 #[test]
 fn attaching_to_a_full_cache_evicts_few_keys() {
-    for build in [Build::REDIS_5_0, Build::REDIS_6_2, Build::DEBIAN, Build::VALKEY_9_1] {
+    for build in [Build::REDIS_5_0, Build::REDIS_6_2, Build::DEBIAN, Build::VALKEY_8_1] {
         let server = Server::start(build, "--maxmemory 8mb --maxmemory-policy allkeys-lru");
         // Keys are evicted before a command, so a busy server evicts for the shortest-lived buffer.
         let load = Background::misses(server.port, "absent");

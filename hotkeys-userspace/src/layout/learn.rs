@@ -48,9 +48,10 @@ pub fn learn(experiment: &mut Experiment<'_>, image: &Image) -> Result<Draft> {
             Trial::of(&["COMMAND", "INFO", &short, &short, &long]),
         ],
     )?);
+    let echo = String::from_utf8_lossy(experiment.control.spelling(b"ECHO")).into_owned();
     // A reply with a length that is filled in afterwards goes to the list, and so do those behind it.
     let mut listed =
-        [&["COMMAND", "INFO", "echo"][..], &["ECHO", &long], &["ECHO", &short]].map(Trial::of);
+        [&["COMMAND", "INFO", &echo][..], &["ECHO", &long], &["ECHO", &short]].map(Trial::of);
     let listed = observe(experiment, &mut listed)?;
     seen.extend(listed.into_iter().map(|one| Observation { deferred: true, ..one }));
     // The shape of a short string may depend on the room that its allocation has to spare.

@@ -1,7 +1,9 @@
-//! `cargo xtask test --vm`: the core suite on another kernel, whose verifier is stricter. The guest
-//! has no disk and no network card; all that it needs is in its initial RAM disk.
+//! `cargo xtask test --vm`: the core suite on another kernel, whose verifier is stricter, or on another
+//! architecture. The guest has no disk and no network card; all is in its initial RAM disk.
 
 pub mod cross;
+mod foreign;
+mod guest;
 
 use std::{
     io::{BufRead, BufReader},
@@ -10,27 +12,25 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use hotkeys_tests::{Build, fixtures};
 use xshell::cmd;
 
-use self::cross::Arch;
-use crate::{fixtures::unpack_package, host::Host};
+use self::{cross::Arch, guest::Guest};
+use crate::host::Host;
 
-/// The tests that need no more than the two builds below, and end in minutes under emulation.
+/// The tests that need only Debian's server, and end in minutes under emulation.
 const CORE: [&str; 11] = [
     "sessions::",
     "accounting::",
     "--skip=millions_of_cold",
     "--skip=never_returns",
     "commands::debian::",
-    "commands::redis_8_2_stripped::plain",
     "sampling::a_budget",
     "sampling::a_quiet",
     "sampling::between",
     "detail::",
     "harmless::the_next_start",
+    "harmless::the_server_never_sleeps",
 ];
-const BUILDS: [Build; 2] = [Build::DEBIAN, Build::REDIS_8_2.stripped()];
 const PASSED: &str = "the suite passed in the guest";
 
 #[derive(clap::Args)]
@@ -54,30 +54,29 @@ impl Args {
 }
 
 pub fn run(host: &Host, args: &Args, filters: &[String]) -> Result<()> {
-    let binary = &match args.arch {
-        Arch::Amd64 => host.build_release()?,
-        Arch::Arm64 => cross::build_release(host, args.arch)?,
+    host.install(&["cpio"])?;
+    let guest = Guest::prepare(host, args.arch)?;
+    let kernel = match &args.kernel {
+        Some(path) => std::path::absolute(path)?,
+        None => guest::debian_kernel(host, args.arch)?,
     };
-    let (suite, kernel) = (&cross::build_suite(host, args.arch)?, args.kernel.as_deref());
-    host.install(&["busybox-static", "cpio", "qemu-system-x86"])?;
-    let kernel =
-        kernel.map_or_else(|| debian_kernel(host), |path| Ok(std::path::absolute(path)?))?;
-    let filters = if filters.is_empty() { CORE.join(" ") } else { filters.join(" ") };
+    let core = [&CORE, guest.more_tests].concat();
+    let filters = if filters.is_empty() { core.join(" ") } else { filters.join(" ") };
     let scratch = tempfile::tempdir()?;
-    let disk = build_ram_disk(host, scratch.path(), binary, suite, &filters)?;
+    let disk = build_ram_disk(host, scratch.path(), &guest, &filters)?;
 
-    // One CPU: with two emulated in parallel, guests have locked up under this suite, which patches
-    // the kernel's code hundreds of times.
-    let qemu = cmd!(
-        host.shell,
-        "qemu-system-x86_64 -accel tcg -cpu max -smp 1 -m 4G -nic none -nographic -no-reboot"
-    )
-    .args([Path::new("-kernel"), &kernel, Path::new("-initrd"), &disk])
-    .args([
-        "-append",
-        "console=ttyS0 quiet panic=-1 oops=panic softlockup_panic=1 mitigations=off",
-    ]);
-    let mut guest = Command::from(qemu).stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+    // Two CPUs show the stalls that one hides. They take turns on one thread: emulated in parallel,
+    // guests have locked up while the kernel patches its code.
+    let line = format!("{} -accel tcg,thread=single -smp 2 -m 4G -nic none", guest.emulator);
+    let mut words = line.split(' ');
+    let options = "quiet panic=-1 oops=panic softlockup_panic=1 mitigations=off";
+    let mut guest = Command::new(words.next().context("an emulator")?)
+        .args(words.chain(["-nographic", "-no-reboot"]))
+        .args([Path::new("-kernel"), &kernel, Path::new("-initrd"), &disk])
+        .args(["-append", &format!("console={} {options}", guest.console)])
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()?;
     let mut passed = false;
     for line in BufReader::new(guest.stdout.take().context("no console")?).split(b'\n') {
         let line = String::from_utf8_lossy(&line?).replace(['\x1b', '\r'], "");
@@ -88,57 +87,13 @@ pub fn run(host: &Host, args: &Args, filters: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// The newest 6.1 that Debian packages.
-fn debian_kernel(host: &Host) -> Result<PathBuf> {
-    let folder = fixtures().join("linux-6.1");
-    if !folder.join("boot").exists() {
-        let names = cmd!(host.shell, "apt-cache pkgnames linux-image-6.1.0-").read()?;
-        let revision = |name: &&str| {
-            name.strip_prefix("linux-image-6.1.0-")?.strip_suffix("-amd64")?.parse::<u32>().ok()
-        };
-        let newest = names
-            .lines()
-            .max_by_key(revision)
-            .context("no 6.1 kernel is packaged here; pass --kernel")?;
-        eprintln!("Fetching {newest}");
-        unpack_package(host, newest, &folder)?;
-    }
-    let is_image = |path: &PathBuf| path.to_string_lossy().contains("vmlinuz");
-    host.shell
-        .read_dir(folder.join("boot"))?
-        .into_iter()
-        .find(is_image)
-        .context("the package has no kernel")
-}
-
-fn build_ram_disk(
-    host: &Host,
-    scratch: &Path,
-    binary: &Path,
-    suite: &Path,
-    filters: &str,
-) -> Result<PathBuf> {
+fn build_ram_disk(host: &Host, scratch: &Path, guest: &Guest, filters: &str) -> Result<PathBuf> {
     let shell = &host.shell;
     let tree = scratch.join("tree");
-    let mut files = vec![
-        (binary.to_owned(), PathBuf::from("hotkeys")),
-        (suite.to_owned(), "suite".into()),
-        ("/bin/busybox".into(), "bin/busybox".into()),
-        (fixtures().join("module.so"), "fixtures/module.so".into()),
-    ];
-    for server in BUILDS.map(Build::binary) {
-        files.push((server.clone(), Path::new("fixtures").join(server.strip_prefix(fixtures())?)));
-    }
-    for (program, _) in files.clone() {
-        let listing = cmd!(shell, "ldd {program}").ignore_status().ignore_stderr().read()?;
-        let libraries = listing
-            .split_whitespace()
-            .filter_map(|word| Some((word.into(), word.strip_prefix('/')?.into())));
-        files.extend(libraries);
-    }
-    for (from, to) in files {
+    for (from, to) in &guest.files {
         let to = tree.join(to);
-        cmd!(shell, "install -D {from} {to}").quiet().run()?;
+        shell.create_dir(to.parent().context("a file has a folder")?)?;
+        cmd!(shell, "cp -RHT {from} {to}").quiet().run()?;
     }
     let init = tree.join("init");
     shell.write_file(
