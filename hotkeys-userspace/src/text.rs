@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use unicode_width::UnicodeWidthChar;
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 /// Keeps printable ASCII and the letters and digits of any script; doubles a backslash; writes
 /// every other byte as `\xNN`. Different names never give the same text.
@@ -36,6 +36,23 @@ pub fn sanitize(text: &str) -> String {
     text.chars().map(|character| if is_plain(character) { character } else { '?' }).collect()
 }
 
+/// Cuts the middle out of a name that is too wide: keys tend to differ at both ends.
+pub fn fit(name: &str, width: usize) -> String {
+    if name.width() <= width {
+        return name.into();
+    }
+    let take = |characters: &mut dyn Iterator<Item = char>, mut room: usize| -> Vec<char> {
+        let fits = |character: &char| {
+            room.checked_sub(character.width().unwrap_or(0)).map(|left| room = left).is_some()
+        };
+        characters.take_while(fits).collect()
+    };
+    let room = width.saturating_sub(1);
+    let (head, tail) =
+        (take(&mut name.chars(), room - room / 2), take(&mut name.chars().rev(), room / 2));
+    head.into_iter().chain(['…']).chain(tail.into_iter().rev()).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -49,5 +66,11 @@ mod tests {
     #[test]
     fn words_of_any_script_stay_readable() {
         assert_eq!(escape("ключ:鍵 \"é\"".as_bytes()), "ключ:鍵 \"é\"");
+    }
+
+    #[test]
+    fn long_names_lose_their_middle() {
+        assert_eq!(fit("user:12345:cart", 10), "user:…cart");
+        assert_eq!(fit("鍵鍵鍵鍵鍵鍵", 6), "鍵…鍵");
     }
 }

@@ -106,6 +106,9 @@ fn a_metric_that_is_not_tracked_is_nil_not_zero() {
         ("BY RAM", "CPU, NET or CALLS"),
         ("COUNT 65", "64"),
         ("COUNT", "syntax"),
+        ("VALUES", "syntax"),
+        ("CAUSES", "METRICS"),
+        ("CAUSES BY NET", "CPU only"),
     ] {
         assert!(admin.attempt(&format!("HOTKEYS DETAIL {words}")).value.error().contains(error));
     }

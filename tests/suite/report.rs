@@ -70,7 +70,8 @@ fn the_json_has_lossless_names_and_only_documented_fields() {
         [&hottest["name"], &hottest["calls"], &hottest["bytes"]],
         [&json!("user:7"), &json!(20), &json!(600)]
     );
-    assert_eq!(hottest["commands"], json!([{"name": "get", "calls": 20}]));
+    let get = json!({"name": "get", "calls": 20, "cpu_us": hottest["cpu_us"], "bytes": 600});
+    assert_eq!(hottest["commands"], json!([get]));
     assert_eq!(hostile["name"], HOSTILE_TEXT);
     assert_eq!(
         BASE64_STANDARD.decode(hostile["name_base64"].as_str().unwrap()).unwrap(),
@@ -134,6 +135,9 @@ fn three_nodes_are_merged_and_one_that_is_down_is_shown_so() {
         json!([family["name"], family["calls"], family["nodes"]]),
         json!(["user:*", 60, addresses])
     );
+    let get = &merged["commands"][0];
+    assert_eq!(json!([get["name"], get["calls"], get["nodes"]]), json!(["get", 60, addresses]));
+    assert!(merged["summary"].as_str().unwrap().starts_with("The busiest of 3 nodes"));
     assert_eq!(rigs[0].admin.number("charged_commands"), 10, "the node's own session went on");
 
     rigs[2].daemon.child.end(Signal::TERM);

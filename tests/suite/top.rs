@@ -74,24 +74,37 @@ fn every_key_of_the_view_works_at_80_by_24() {
     let mut client = server.client();
     let traffic = &mut || traffic(&mut client);
     let top = Terminal::run(&format!("--pid {}", server.child.pid()), 80, 24);
-    let header = [(0, "Redis"), (1, "sampling every command, overhead"), (23, "q quit")];
-    top.expect(&[&header[..], &[(2, "KEY by CPU"), (3, "slow")]].concat(), traffic);
+    let header =
+        [(0, "Redis"), (1, "sampling every command, overhead"), (2, "% busy █"), (23, "q quit")];
+    top.expect(
+        &[&header[..], &[(3, "█ key slow"), (4, "The server is"), (9, "KEY by CPU"), (10, "slow")]]
+            .concat(),
+        traffic,
+    );
 
     top.press("b");
-    top.expect(&[(2, "KEY by bytes"), (3, "large")], traffic);
+    top.expect(&[(9, "KEY by bytes"), (10, "large"), (22, "of all commands' bytes")], traffic);
     top.press("n");
-    top.expect(&[(2, "KEY by calls"), (3, "user:1"), (4, r"ev\x1b[2Jil")], traffic);
+    top.expect(&[(9, "KEY by calls"), (10, "user:1"), (11, r"ev\x1b[2Jil")], traffic);
     top.press("Down Enter");
     let detail = [
-        (14, HOSTILE_TEXT),
-        (15, "commands  get"),
-        (17, "127.0.0.1:"),
-        (19, "█"),
-        (22, "calls over"),
+        (13, HOSTILE_TEXT),
+        (14, "commands  get"),
+        (16, "127.0.0.1:"),
+        (18, "█"),
+        (21, "calls over"),
     ];
     top.expect(&[&header[..], &detail].concat(), traffic);
     top.press("Enter f");
-    top.expect(&[(2, "FAMILY by calls"), (3, "user:*")], traffic);
+    top.expect(&[(9, "FAMILY by calls"), (10, "user:*")], traffic);
+    for (keys, title, first) in [
+        ("4", "COMMAND by calls", "get"),
+        ("7", "CLIENT by calls", "127.0.0.1"),
+        ("Tab", "CAUSE", "key slow"),
+    ] {
+        top.press(keys);
+        top.expect(&[(9, title), (10, first)], traffic);
+    }
 
     top.press("p");
     let paused = top.expect(&[(1, "PAUSED")], traffic);
@@ -109,11 +122,11 @@ fn several_nodes_are_named_and_one_that_goes_down_is_shown_so() {
     let [first, _, third] = &mut rigs;
     let traffic = &mut || drop(first.client.run("GET b"));
     let top = Terminal::run(&format!("--endpoint {}", addresses.join(" --endpoint ")), 120, 40);
-    top.expect(&[(0, "3 of 3 nodes up"), (2, "NODE"), (3, &addresses[0])], traffic);
+    top.expect(&[(0, "3 of 3 nodes up"), (8, "NODE"), (9, &addresses[0])], traffic);
 
     third.daemon.child.signal(Signal::STOP);
     top.expect(
-        &[(0, "2 of 3 nodes up"), (2, &format!("{} DOWN", addresses[2])), (4, &addresses[0])],
+        &[(0, "2 of 3 nodes up"), (2, &format!("{} DOWN", addresses[2])), (10, &addresses[0])],
         traffic,
     );
     third.daemon.child.signal(Signal::CONT);

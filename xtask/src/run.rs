@@ -91,7 +91,11 @@ fn start_demo(host: &Host, arguments: &[String]) -> Result<Demo> {
     // In a session of its own, so that Ctrl-C reaches the daemon first.
     launch.wrapper = vec!["setsid".into()];
     let server = launch.start();
-    let clients = [server.client(), server.client()];
+    let clients = ["web", "worker", "cron"].map(|name| {
+        let mut client = server.client();
+        client.run(&format!("CLIENT SETNAME {name}"));
+        client
+    });
     let (keep_going, told_to_stop) = mpsc::channel();
     let thread = thread::spawn(move || demo_load(clients, &told_to_stop));
 
@@ -104,7 +108,9 @@ fn start_demo(host: &Host, arguments: &[String]) -> Result<Demo> {
         let port =
             listen.filter_map(|word| word.rsplit_once(':')).next().map_or("6479", |(_, port)| port);
         eprintln!("It goes when you press Ctrl-C. In another terminal, try:\n");
-        for command in ["START METRICS 2 CPU NET", "GET", "DETAIL COUNT 1", "STOP"] {
+        for command in
+            ["START METRICS 2 CPU NET", "GET", "DETAIL COUNT 1", "DETAIL CAUSES COUNT 3", "STOP"]
+        {
             eprintln!("    redis-cli -p {port} HOTKEYS {command}");
         }
     }
@@ -112,9 +118,9 @@ fn start_demo(host: &Host, arguments: &[String]) -> Result<Demo> {
     Ok(Demo { server, load: Some((keep_going, thread)) })
 }
 
-/// A few thousand commands a second, for a day at most: a popular page, a costly leaderboard, and
-/// many sessions that are only hot together.
-fn demo_load([mut web, mut worker]: [Client; 2], told_to_stop: &mpsc::Receiver<()>) {
+/// A few thousand commands a second, for a day at most: a popular page, a costly leaderboard, many
+/// sessions that are only hot together, and a `KEYS` that costs more than any of them.
+fn demo_load([mut web, mut worker, mut cron]: [Client; 3], told_to_stop: &mpsc::Receiver<()>) {
     const ROUNDS: u32 = 24 * 3600 * 100;
     let mut random = fastrand::Rng::new();
     let products = Zipf::new(10_000, 0.99);
@@ -126,6 +132,7 @@ fn demo_load([mut web, mut worker]: [Client; 2], told_to_stop: &mpsc::Receiver<(
         (0..10_000)
             .map(|product| encode(&["SET", &format!("product:{product}"), &"x".repeat(300)])),
     );
+    worker.pipeline((0..40_000).map(|order| encode(&["SET", &format!("order:{order}"), "paid"])));
     for round in 0..ROUNDS {
         let mut requests: Vec<Vec<u8>> = (0..20)
             .map(|_| encode(&["GET", &format!("product:{}", products.draw(&mut random))]))
@@ -137,6 +144,7 @@ fn demo_load([mut web, mut worker]: [Client; 2], told_to_stop: &mpsc::Receiver<(
         worker.run(&format!("ZINCRBY leaderboard 1 player:{}", random.u32(..2000)));
         if round % 5 == 0 {
             worker.run("ZREVRANGE leaderboard 0 999 WITHSCORES");
+            cron.run("KEYS cart:*");
         }
         if told_to_stop.recv_timeout(Duration::from_millis(10))
             != Err(mpsc::RecvTimeoutError::Timeout)

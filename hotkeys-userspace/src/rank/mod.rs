@@ -1,13 +1,20 @@
-//! Ranks keys and key families in bounded memory. Knows nothing of BPF or sockets.
+//! Ranks keys, their families, commands, channels, scripts and clients in bounded memory. Knows
+//! nothing of BPF or sockets.
 
-pub mod breakdown;
+pub mod entry;
 pub mod family;
+pub mod labels;
+pub mod spread;
 pub mod tally;
 pub mod top;
+pub mod traffic;
 
 use crate::drain::Cost;
 
-/// What keys can be ranked by.
+/// An amount by each [`Metric`], with CPU in nanoseconds.
+pub type Measures = [u64; 3];
+
+/// What a ranking can be ordered by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Metric {
     Cpu,
@@ -33,4 +40,12 @@ impl Metric {
             Self::Calls => "calls",
         }
     }
+}
+
+pub fn measures(cost: &Cost) -> Measures {
+    [cost.cpu_ns, cost.bytes(), cost.calls]
+}
+
+fn accumulate(sum: &mut Measures, more: Measures) {
+    sum.iter_mut().zip(more).for_each(|(sum, more)| *sum = sum.saturating_add(more));
 }

@@ -5,12 +5,15 @@ use std::{sync::Arc, time::Instant};
 use hotkeys_ebpf::abi::flag;
 
 use super::{
-    family::{self, Pattern},
+    entry::Share,
+    family::{Families, Kinship, Pattern},
+    labels::Directory,
     top::TopTable,
+    traffic::Traffic,
 };
 use crate::{
     drain::{
-        Charge, Cost, Estimate, Origin,
+        Charge, Cost,
         keys::{self, KeyList},
         split::Splitter,
     },
@@ -38,8 +41,10 @@ pub struct Totals {
 
 pub struct Tally {
     pub began: Instant,
-    pub keys: TopTable,
-    pub families: TopTable,
+    pub keys: TopTable<Kinship>,
+    pub families: Families,
+    pub traffic: Traffic,
+    pub directory: Directory,
     pub totals: Totals,
     pub readings: Readings,
     pub keyless_bytes: u64,
@@ -51,11 +56,9 @@ pub struct Tally {
     commands: u64,
     commands_sampled: u64,
     scope: Scope,
-    patterns: Arc<[Pattern]>,
     splitter: Splitter,
-    family: Vec<u8>,
     /// Shares that wait to be ranked together, and their keys.
-    queued: Vec<(Cost, Option<Estimate>, Origin)>,
+    queued: Vec<Share>,
     queued_names: KeyList,
 }
 
@@ -74,7 +77,9 @@ impl Tally {
         Self {
             began: Instant::now(),
             keys: TopTable::new(scope.capacity),
-            families: TopTable::new(scope.capacity / 8),
+            families: Families::new(scope.capacity / 8, patterns),
+            traffic: Traffic::new(scope.capacity / 16),
+            directory: Directory::default(),
             totals: Totals::default(),
             readings: Readings::default(),
             keyless_bytes: 0,
@@ -83,12 +88,16 @@ impl Tally {
             commands: 0,
             commands_sampled: 0,
             scope,
-            patterns,
             splitter: Splitter::default(),
-            family: Vec::new(),
             queued: Vec::new(),
             queued_names: KeyList::default(),
         }
+    }
+
+    /// Begins to count afresh, and keeps what has been learned about families.
+    pub fn restart(&mut self) {
+        let families = self.families.restarted();
+        *self = Self { families, ..Self::new(self.scope, Arc::new([])) };
     }
 
     pub fn scope(&self) -> Scope {
@@ -106,8 +115,12 @@ impl Tally {
         self.commands = self.commands.saturating_add(charge.cost.calls);
         self.commands_sampled += seen.calls;
         self.inexact_commands += u64::from(charge.flags & flag::INEXACT != 0);
+        let whole = Share::whole(charge, self.directory.labels(charge));
         if charge.key_count == 0 {
             self.keyless_bytes = self.keyless_bytes.saturating_add(charge.cost.bytes());
+            if !self.scope.only_selected_slots {
+                self.traffic.post(charge, &whole);
+            }
             return;
         }
         self.totals.all_slots += charge.cost;
@@ -117,10 +130,11 @@ impl Tally {
         self.totals.selected_slots += charge.cost;
         self.totals.sampled += seen;
         self.totals.inner_calls = self.totals.inner_calls.saturating_add(charge.inner_calls.into());
-        self.share_out(charge);
+        self.traffic.post(charge, &whole);
+        self.share_out(charge, &whole);
     }
 
-    fn share_out(&mut self, charge: &Charge) {
+    fn share_out(&mut self, charge: &Charge, whole: &Share) {
         let metrics = charge.flags & self.scope.metrics;
         let mut cost = charge.cost;
         if metrics & flag::CPU == 0 {
@@ -130,28 +144,29 @@ impl Tally {
             cost = Cost { calls: cost.calls, cpu_ns: cost.cpu_ns, ..Cost::default() };
         }
         self.totals.charged += cost;
-        self.totals.unattributed += self.splitter.share_out(charge, cost, |name, share, _| {
-            self.cut_keys += u64::from(keys::is_cut(name));
-            self.totals.key_uses = self.totals.key_uses.saturating_add(share.calls);
-            self.queued.push((share, charge.estimate, charge.origin));
-            self.queued_names.push(name);
-        });
+        self.totals.unattributed +=
+            self.splitter.share_out(charge, cost, |name, cost, is_split| {
+                self.cut_keys += u64::from(keys::is_cut(name));
+                self.totals.key_uses = self.totals.key_uses.saturating_add(cost.calls);
+                self.queued.push(Share { cost, is_split, ..*whole });
+                self.queued_names.push(name);
+            });
         if self.queued.len() >= QUEUE_LEN {
-            self.rank_queued();
+            self.rank_keys();
         }
     }
 
     /// The rankings are complete only after this.
     pub fn rank_queued(&mut self) {
+        self.rank_keys();
+        self.traffic.settle();
+    }
+
+    fn rank_keys(&mut self) {
         self.keys.warm(self.queued_names.iter());
-        let queue = || self.queued_names.iter().zip(&self.queued);
-        // Table by table, so that work on the small one does not wait for the large one's misses.
-        for (name, (share, estimate, origin)) in queue() {
-            self.keys.add(name, *share, estimate.as_ref(), origin);
-        }
-        for (name, (share, estimate, origin)) in queue() {
-            family::fold(name, &self.patterns, &mut self.family);
-            self.families.add(&self.family, *share, estimate.as_ref(), origin);
+        for (name, share) in self.queued_names.iter().zip(&self.queued) {
+            let at = self.keys.add(name, share);
+            self.families.add(name, share, self.keys.note_mut(at));
         }
         self.queued.clear();
         self.queued_names.clear();

@@ -6,61 +6,40 @@
 //! Misra-Gries summary, a rise of the floor is paid for by the names kept, so it never exceeds the
 //! metric's total divided by their number. A name above the floor is always in the table.
 
-use std::{hash::BuildHasher, hint::black_box};
+use std::{cmp::Reverse, hash::BuildHasher, hint::black_box};
 
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
-use super::{Metric, breakdown::Breakdown};
-use crate::{
-    drain::{Cost, Estimate, Origin},
-    server::commands::Effect,
+use super::{
+    Measures, Metric, accumulate,
+    entry::{Entry, Noise, Share},
+    measures,
+    spread::Room,
 };
 
 /// With longer names than this on average, the table counts as full sooner.
 const NAME_BYTES_PER_ENTRY: usize = 128;
 
-pub struct Entry {
-    pub name: SmallVec<[u8; 32]>,
-    hash: u64,
-    /// Counted since the name entered the table.
-    pub cost: Cost,
-    pub reads: u64,
-    pub writes: u64,
-    /// By metric: what it may have had before that.
-    missed: [u64; 3],
-    /// By metric: the variance that sampling adds to the count.
-    variance: [f32; 3],
-    /// The latest cluster of samples, and its standard deviation, which is not in `variance` yet.
-    cluster: u32,
-    cluster_deviation: [f32; 3],
-    pub breakdown: Breakdown,
-}
-
-impl Entry {
-    fn ceiling(&self, metric: Metric) -> u64 {
-        metric.of(&self.cost).saturating_add(self.missed[metric as usize])
-    }
-
-    /// What eviction may have hidden, plus two standard deviations of the sampling. 0 if exact.
-    pub fn error(&self, metric: Metric) -> u64 {
-        let at = metric as usize;
-        let sampling = 2.0 * (self.variance[at] + self.cluster_deviation[at].powi(2)).sqrt();
-        self.missed[metric as usize].saturating_add(sampling as u64)
-    }
-}
-
-pub struct TopTable {
-    entries: Vec<Entry>,
+/// `Note` is what the table's owner keeps with each entry.
+#[derive(Clone)]
+pub struct TopTable<Note = ()> {
+    /// In order of first appearance.
+    entries: Vec<Entry<Note>>,
     index: HashTable<u32>,
     hasher: foldhash::fast::RandomState,
     capacity: usize,
     name_bytes: usize,
-    floor: [u64; 3],
+    floor: Measures,
+    /// What all evicted names had together.
+    evicted: Measures,
+    /// That of the whole stream.
+    noise: Noise,
+    room: Room,
     pub evictions: u64,
 }
 
-impl TopTable {
+impl<Note: Default> TopTable<Note> {
     pub fn new(capacity: usize) -> Self {
         Self {
             entries: Vec::new(),
@@ -69,7 +48,23 @@ impl TopTable {
             capacity,
             name_bytes: 0,
             floor: [0; 3],
+            evicted: [0; 3],
+            noise: Noise::default(),
+            room: Room::new(capacity),
             evictions: 0,
+        }
+    }
+
+    /// An empty table for the same stream, to [`absorb`](Self::absorb) these entries under other names.
+    pub fn successor(&self) -> Self {
+        let Self { floor, evicted, noise, evictions, .. } = *self;
+        Self {
+            floor,
+            evicted,
+            noise,
+            evictions,
+            room: self.room.emptied(),
+            ..Self::new(self.capacity)
         }
     }
 
@@ -77,9 +72,27 @@ impl TopTable {
         self.entries.len()
     }
 
+    pub fn entries(&self) -> &[Entry<Note>] {
+        &self.entries
+    }
+
+    pub fn note_mut(&mut self, at: usize) -> &mut Note {
+        &mut self.entries[at].note
+    }
+
+    /// Of the whole stream, evicted names included.
+    pub fn total(&self) -> Measures {
+        self.room.total()
+    }
+
     /// The most that a name which is not in the table can have had.
     pub fn floor(&self, metric: Metric) -> u64 {
         self.floor[metric as usize]
+    }
+
+    /// Whether a new name would evict others, and so move the rest.
+    pub fn is_full(&self) -> bool {
+        self.names() >= self.capacity || self.name_bytes >= self.capacity * NAME_BYTES_PER_ENTRY
     }
 
     /// Brings these names' entries into the cache. A lookup is a chain of misses, and most of the
@@ -87,66 +100,68 @@ impl TopTable {
     pub fn warm<'a>(&self, names: impl Iterator<Item = &'a [u8]>) {
         let hashes: SmallVec<[u64; 64]> = names.map(|name| self.hasher.hash_one(name)).collect();
         let places = hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true));
-        let entries: SmallVec<[&Entry; 64]> =
+        let entries: SmallVec<[&Entry<Note>; 64]> =
             places.map(|&at| &self.entries[at as usize]).collect();
         for entry in &entries {
-            black_box((entry.name.len(), entry.cost.calls, entry.writes, entry.hash));
+            black_box(entry.touch());
         }
         for entry in &entries {
-            black_box(entry.breakdown.touch());
+            black_box(entry.clients().touch());
         }
     }
 
-    pub fn add(&mut self, name: &[u8], share: Cost, estimate: Option<&Estimate>, origin: &Origin) {
+    pub fn find(&self, name: &[u8]) -> Option<usize> {
+        self.find_hashed(name, self.hasher.hash_one(name))
+    }
+
+    fn find_hashed(&self, name: &[u8], hash: u64) -> Option<usize> {
+        let found = self.index.find(hash, |&at| self.entries[at as usize].name[..] == *name);
+        found.map(|&at| at as usize)
+    }
+
+    /// Returns the entry's position, which holds until the next eviction.
+    pub fn add(&mut self, name: &[u8], share: &Share) -> usize {
         let hash = self.hasher.hash_one(name);
-        let is_named = |&at: &u32| self.entries[at as usize].name[..] == *name;
-        let known = self.index.find(hash, is_named).copied();
-        let at = known.unwrap_or_else(|| self.admit(name, hash, origin));
-        let entry = &mut self.entries[at as usize];
-
-        if share.calls > 0 && known.is_some() {
-            entry.breakdown.add(origin, share.calls, entry.cost.calls);
-        }
-        match origin.effect {
-            Effect::Read => entry.reads = entry.reads.saturating_add(share.calls),
-            Effect::Write => entry.writes = entry.writes.saturating_add(share.calls),
-            Effect::Unknown => {}
-        }
-        entry.cost += share;
-        if let Some(estimate) = estimate {
-            if std::mem::replace(&mut entry.cluster, estimate.cluster) != estimate.cluster {
-                for (variance, deviation) in
-                    entry.variance.iter_mut().zip(&mut entry.cluster_deviation)
-                {
-                    *variance += std::mem::take(deviation).powi(2);
-                }
+        let at = self.find_hashed(name, hash).unwrap_or_else(|| {
+            if self.is_full() {
+                self.evict();
             }
-            for (at, metric) in Metric::ALL.into_iter().enumerate() {
-                entry.cluster_deviation[at] += estimate.noise[at] * metric.of(&share) as f32;
-            }
-        }
+            self.admit(Entry::new(name, hash, self.floor, &share.labels))
+        });
+        self.add_at(at, share);
+        at
     }
 
-    fn admit(&mut self, name: &[u8], hash: u64, origin: &Origin) -> u32 {
-        if self.names() >= self.capacity || self.name_bytes >= self.capacity * NAME_BYTES_PER_ENTRY
-        {
-            self.evict();
-        }
-        self.name_bytes += name.len();
-        self.entries.push(Entry {
-            name: SmallVec::from_slice(name),
-            hash,
-            cost: Cost::default(),
-            reads: 0,
-            writes: 0,
-            missed: self.floor,
-            variance: [0.0; 3],
-            cluster: 0,
-            cluster_deviation: [0.0; 3],
-            breakdown: Breakdown::new(origin),
+    #[inline]
+    pub fn add_at(&mut self, at: usize, share: &Share) {
+        self.room.count(measures(&share.cost));
+        self.noise.add(share);
+        self.entries[at].add(share, &mut self.room);
+    }
+
+    /// Adds an entry of the table that this one succeeds to `name`. Nothing is evicted.
+    pub fn absorb(&mut self, name: &[u8], entry: &Entry<Note>) -> usize {
+        let hash = self.hasher.hash_one(name);
+        let known = self.find_hashed(name, hash);
+        let at = known.unwrap_or_else(|| {
+            self.room.occupy(entry.places());
+            self.admit(entry.renamed(name, hash))
         });
-        let at = self.entries.len() as u32 - 1;
-        self.index.insert_unique(hash, at, |&at| self.entries[at as usize].hash);
+        if known.is_some() {
+            self.entries[at].absorb(entry, &self.noise, &mut self.room);
+        }
+        if known.is_some() || name != &entry.name[..] {
+            // Any number of the evicted names may belong to a wider one.
+            self.entries[at].doubt(self.evicted);
+        }
+        at
+    }
+
+    fn admit(&mut self, entry: Entry<Note>) -> usize {
+        let (at, hash) = (self.entries.len(), entry.hash());
+        self.name_bytes += entry.name.len();
+        self.entries.push(entry);
+        self.index.insert_unique(hash, at as u32, |&at| self.entries[at as usize].hash());
         at
     }
 
@@ -154,37 +169,47 @@ impl TopTable {
     fn evict(&mut self) {
         let before = self.names();
         // The entries are far larger than the cache, so they are read once.
-        let ceilings: Vec<[u64; 3]> =
-            self.entries.iter().map(|entry| Metric::ALL.map(|m| entry.ceiling(m))).collect();
+        let ceilings: Vec<Measures> = self.entries.iter().map(Entry::ceilings).collect();
         for (metric, floor) in self.floor.iter_mut().enumerate() {
             let mut column: Vec<u64> = ceilings.iter().map(|row| row[metric]).collect();
             let (_, first_out, _) = column.select_nth_unstable_by(before / 6, |a, b| b.cmp(a));
             *floor = (*floor).max(*first_out);
         }
         let mut stays = ceilings.iter().map(|row| row.iter().zip(self.floor).any(|(&c, f)| c > f));
-        self.entries.retain(|_| stays.next() == Some(true));
+        self.entries.retain(|entry| {
+            let stays = stays.next() == Some(true);
+            if !stays {
+                accumulate(&mut self.evicted, measures(&entry.cost));
+            }
+            stays
+        });
         self.evictions += (before - self.names()) as u64;
 
         self.index.clear();
-        self.name_bytes = 0;
+        (self.name_bytes, self.room) = (0, self.room.emptied());
         for (at, entry) in (0..).zip(&self.entries) {
-            self.index.insert_unique(entry.hash, at, |&at| self.entries[at as usize].hash);
+            self.index.insert_unique(entry.hash(), at, |&at| self.entries[at as usize].hash());
             self.name_bytes += entry.name.len();
+            self.room.occupy(entry.places());
         }
     }
 
-    /// The `count` heaviest by `metric`, heaviest first and ties by name. None has a zero count.
-    pub fn top(&self, metric: Metric, count: usize) -> Vec<&Entry> {
-        let order = |a: &&Entry, b: &&Entry| {
-            metric.of(&b.cost).cmp(&metric.of(&a.cost)).then_with(|| a.name.cmp(&b.name))
-        };
-        let mut top: Vec<&Entry> = self.entries.iter().filter(|e| metric.of(&e.cost) > 0).collect();
+    /// The positions of the `count` heaviest by `metric`, heaviest first and ties by first
+    /// appearance. None has a zero count.
+    pub fn ranked(&self, metric: Metric, count: usize) -> Vec<usize> {
+        let amounts = self.entries.iter().map(|entry| Reverse(metric.of(&entry.cost)));
+        let mut top: Vec<_> = amounts.zip(0..).filter(|(amount, _)| amount.0 > 0).collect();
         if top.len() > count {
-            top.select_nth_unstable_by(count, order);
+            top.select_nth_unstable(count);
             top.truncate(count);
         }
-        top.sort_unstable_by(order);
-        top
+        top.sort_unstable();
+        top.into_iter().map(|(_, at)| at).collect()
+    }
+
+    /// The entries at those positions.
+    pub fn top(&self, metric: Metric, count: usize) -> Vec<&Entry<Note>> {
+        self.ranked(metric, count).into_iter().map(|at| &self.entries[at]).collect()
     }
 }
 
@@ -193,15 +218,16 @@ mod tests {
     use std::collections::HashMap;
 
     use super::*;
+    use crate::{drain::Cost, server::commands::Effect};
 
     fn add(table: &mut TopTable, name: &str, bytes_in: u64) {
-        let share = Cost { calls: 1, bytes_in, ..Cost::default() };
-        table.add(name.as_bytes(), share, None, &Origin::default());
+        let cost = Cost { calls: 1, bytes_in, ..Cost::default() };
+        table.add(name.as_bytes(), &Share::unseen(cost, Effect::Read));
     }
 
     #[test]
     fn a_key_that_turns_hot_after_millions_of_cold_ones_is_counted_exactly() {
-        let mut table = TopTable::new(6000);
+        let mut table = <TopTable>::new(6000);
         for cold in 0..2_000_000 {
             add(&mut table, &format!("cold:{cold}"), 50);
             if cold >= 1_900_000 && cold % 100 == 0 {
@@ -216,7 +242,7 @@ mod tests {
     #[test]
     fn the_truth_lies_within_the_bound_and_the_bound_within_its_limit() {
         let mut random = fastrand::Rng::with_seed(1);
-        let mut table = TopTable::new(600);
+        let mut table = <TopTable>::new(600);
         let mut truth: HashMap<String, u64> = HashMap::new();
         for _ in 0..200_000 {
             let name = (50_000_f64.powf(random.f64()) as u32).to_string();
@@ -235,8 +261,16 @@ mod tests {
     }
 
     #[test]
+    fn ties_go_by_first_appearance() {
+        let mut table = <TopTable>::new(600);
+        ["z:1", "a:1", "z:2", "a:2"].iter().for_each(|name| add(&mut table, name, 1));
+        let names = table.top(Metric::Bytes, 3).into_iter().map(|entry| &entry.name[..]);
+        assert!(names.eq([b"z:1", b"a:1", b"z:2"]));
+    }
+
+    #[test]
     fn long_names_fill_the_table_sooner() {
-        let mut table = TopTable::new(600);
+        let mut table = <TopTable>::new(600);
         for number in 0..5000 {
             add(&mut table, &format!("{number:1024}"), 1);
             assert!(table.name_bytes <= 600 * NAME_BYTES_PER_ENTRY + 1024);

@@ -1,22 +1,12 @@
 //! Turns a tally into a report.
 
-use std::{
-    net::{IpAddr, Ipv6Addr, SocketAddr},
-    time::Duration,
-};
+use std::{cmp::Reverse, time::Duration};
 
-use base64::{Engine, prelude::BASE64_STANDARD};
-use hotkeys_ebpf::abi::{MAX_KEY_LEN, Peer, family};
-
-use super::{Amounts, Node, Part, Report, Row, SCHEMA, micros};
+use super::{Amounts, Node, Part, Ranking, Report, RunningCommand, SCHEMA, micros, rows, summary};
 use crate::{
-    drain::{Cost, Running, keys},
-    rank::{
-        Metric,
-        tally::Tally,
-        top::{Entry, TopTable},
-    },
-    server::{commands::CommandTable, slots},
+    drain::{Running, Subject},
+    rank::{Metric, labels::Directory, measures, tally::Tally},
+    server::commands::CommandTable,
     text,
 };
 
@@ -37,46 +27,63 @@ impl Source<'_> {
         problem: Option<String>,
         count: usize,
     ) -> Report {
-        let Tally { keys, families, totals, readings, .. } = self.tally;
-        let cutoff = |metric: Metric| {
-            let next =
-                families.top(metric, count + 1).get(count).map(|entry| metric.of(&entry.cost));
-            next.unwrap_or(0).saturating_add(families.floor(metric))
-        };
-        let (missed_command, missed_cpu_us) = self.missed().unzip();
-        let node = Node {
-            name: self.node.into(),
+        let mut node = Node {
             up: problem.is_none(),
             error: problem,
             server: server.into(),
+            ..self.node(duration)
+        };
+        let mut report = Report { schema: SCHEMA, ..Report::default() };
+        let families = self.tally.families.table();
+        for ranking in Ranking::ALL {
+            let (rows, cutoff) = self.select(ranking, &families, &Metric::ALL, count);
+            *report.rows_mut(ranking) = rows;
+            match ranking {
+                Ranking::Keys => {}
+                Ranking::Families => node.family_cutoff = cutoff,
+                _ => drop(node.cutoffs.insert(ranking.name().into(), cutoff)),
+            }
+        }
+        report.nodes.push(node);
+        report.sort(Metric::Cpu);
+        report.summary = summary::of(&report);
+        report
+    }
+
+    fn node(&self, duration: Duration) -> Node {
+        let Tally { totals, readings, .. } = self.tally;
+        let (missed_command, missed_cpu_us) = self.missed().unzip();
+        let wire = readings.wire_in.saturating_add(readings.wire_out);
+        Node {
+            name: self.node.into(),
             duration_ms: duration.as_millis() as u64,
             sample_ratio: self.tally.sample_ratio(),
             overhead_percent: 100.0 * readings.probe_time.as_secs_f64()
                 / duration.as_secs_f64().max(1e-3),
-            total: self.total(),
-            unattributed: amounts(&totals.unattributed),
-            lost: amounts(&readings.lost),
+            total: self.all_keys(),
+            unattributed: Amounts::of(measures(&totals.unattributed)),
+            lost: Amounts::of(measures(&readings.lost)),
             inexact_commands: self.tally.inexact_commands,
             unsampled_commands: readings.unsampled_commands(),
             missed_cpu_us: missed_cpu_us.unwrap_or(0),
             missed_command,
             wire_bytes_in: readings.wire_in,
             wire_bytes_out: readings.wire_out,
-            family_cutoff: bound(cutoff),
+            server_cpu_us: readings.server_cpu.as_micros() as u64,
+            causes: self.causes(),
+            all_commands: self.all_commands(),
+            running: self.running.map(|running| self.describe_running(running)),
+            discrepancy: readings.discrepancy.as_deref().map(text::sanitize),
+            new_connections: readings.statistics.connections,
+            connecting_hosts: self.connecting_hosts(),
+            expired_keys: readings.statistics.expired_keys,
+            evicted_keys: readings.statistics.evicted_keys,
+            wire_share_of_keys: match wire {
+                0 => 0.0,
+                _ => (totals.charged.bytes() as f64 / wire as f64).min(1.0),
+            },
             ..Node::default()
-        };
-        let mut report = Report {
-            schema: SCHEMA,
-            nodes: vec![node],
-            keys: leaders(keys, count).into_iter().map(|key| self.key_row(key)).collect(),
-            families: leaders(families, count)
-                .into_iter()
-                .map(|family| self.family_row(family))
-                .collect(),
-            ..Report::default()
-        };
-        report.sort(Metric::Cpu);
-        report
+        }
     }
 
     /// The command that the sample most falls short of, and by how many microseconds.
@@ -91,87 +98,48 @@ impl Source<'_> {
         Some((self.command_name(command), micros(nanos)))
     }
 
-    fn command_name(&self, id: u16) -> String {
+    pub(super) fn command_name(&self, id: u16) -> String {
         text::escape(self.table.get(id).name.as_bytes())
     }
 
-    fn total(&self) -> Amounts {
-        Amounts { calls: self.tally.totals.key_uses, ..amounts(&self.tally.totals.charged) }
+    pub(super) fn all_keys(&self) -> Amounts {
+        let totals = &self.tally.totals;
+        Amounts { calls: totals.key_uses, ..Amounts::of(measures(&totals.charged)) }
     }
 
-    pub fn key_row(&self, key: &Entry) -> Row {
-        let name_is_cut = keys::is_cut(&key.name);
-        let slot = if name_is_cut {
-            slots::hash_tag(&key.name[..MAX_KEY_LEN as usize]).map(slots::slot_of_tag)
-        } else {
-            Some(slots::slot_of(&key.name))
-        };
-        Row { name_is_cut, slot, ..self.family_row(key) }
+    pub(super) fn all_commands(&self) -> Amounts {
+        let unsampled = self.unsampled().map(|(_, cost)| Amounts::of(measures(&cost)));
+        unsampled.fold(Amounts::of(self.tally.traffic.commands().total()), Amounts::plus)
     }
 
-    pub fn family_row(&self, entry: &Entry) -> Row {
-        let cost = &entry.cost;
-        let origins = &entry.breakdown;
-        Row {
-            name: text::escape(&entry.name),
-            name_base64: BASE64_STANDARD.encode(&entry.name),
-            name_is_cut: false,
-            nodes: vec![self.node.into()],
-            slot: None,
-            amounts: amounts(cost),
-            bytes_in: cost.bytes_in,
-            bytes_out: cost.bytes_out,
-            bytes_to_replicas: cost.bytes_to_replicas,
-            reads: entry.reads,
-            writes: entry.writes,
-            share: amounts(cost).shares_of(&self.total()),
-            error: bound(|metric| entry.error(metric)),
-            databases: parts(origins.databases.ranked(cost.calls), |number| number.to_string()),
-            commands: parts(origins.commands.ranked(cost.calls), |id| self.command_name(id)),
-            clients: parts(origins.clients.ranked(cost.calls), |peer| {
-                describe(&peer, |address| address.to_string())
-            }),
-            hosts: parts(origins.hosts.ranked(cost.calls), |peer| {
-                describe(&peer, |address| address.ip().to_string())
-            }),
-            ..Row::default()
+    /// The server counts the connections, and those that were seen say from where.
+    fn connecting_hosts(&self) -> Vec<Part> {
+        const LISTED: usize = 8;
+        let connections = self.tally.readings.statistics.connections as f64;
+        let hosts = self.tally.traffic.connecting_hosts().map(|(host, share)| Part {
+            name: rows::host_name(self.tally.directory.client(host)),
+            calls: (share * connections).round() as u64,
+            ..Part::default()
+        });
+        let mut hosts: Vec<Part> = hosts.filter(|host| host.calls > 0).collect();
+        hosts.sort_by_key(|host| Reverse(host.calls));
+        hosts.truncate(LISTED);
+        hosts
+    }
+
+    fn describe_running(&self, Running { charge, elapsed }: &Running) -> RunningCommand {
+        let mut directory = Directory::default();
+        let client = directory.labels(charge).client;
+        RunningCommand {
+            command: self.command_name(charge.origin.command),
+            key: charge.keys.iter().next().map(text::escape),
+            pattern: match &charge.subject {
+                Subject::Pattern(pattern) => Some(text::escape(pattern)),
+                _ => None,
+            },
+            script: charge.script.as_deref().map(text::escape),
+            client: rows::client_name(directory.client(client)),
+            elapsed_ms: elapsed.as_millis() as u64,
         }
     }
-}
-
-/// The top `count` by each metric, each once.
-fn leaders(table: &TopTable, count: usize) -> Vec<&Entry> {
-    let mut entries: Vec<&Entry> =
-        Metric::ALL.iter().flat_map(|&by| table.top(by, count)).collect();
-    entries.sort_unstable_by_key(|entry| &entry.name);
-    entries.dedup_by(|a, b| a.name == b.name);
-    entries
-}
-
-fn amounts(cost: &Cost) -> Amounts {
-    Amounts { cpu_us: micros(cost.cpu_ns), bytes: cost.bytes(), calls: cost.calls }
-}
-
-/// Rounds up, as a bound must.
-fn bound(of: impl Fn(Metric) -> u64) -> Amounts {
-    let raw = Amounts::from_fn(of);
-    Amounts { cpu_us: raw.cpu_us.div_ceil(1000), ..raw }
-}
-
-fn parts<T>(ranked: Vec<(T, u64)>, name: impl Fn(T) -> String) -> Vec<Part> {
-    ranked
-        .into_iter()
-        .map(|(value, calls)| Part { name: name(value), calls, ..Part::default() })
-        .collect()
-}
-
-fn describe(peer: &Peer, show: impl Fn(SocketAddr) -> String) -> String {
-    let [a, b, c, d, ..] = peer.address;
-    let ip = match peer.family {
-        family::IPV4 => IpAddr::from([a, b, c, d]),
-        family::IPV6 => Ipv6Addr::from(peer.address).to_canonical(),
-        family::UNIX => return "unix-socket".into(),
-        _ => return "unknown".into(),
-    };
-    show(SocketAddr::new(ip, peer.port))
 }

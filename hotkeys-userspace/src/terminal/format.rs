@@ -1,69 +1,129 @@
-//! Numbers and names, as the tables and the live view both show them.
-
-use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+//! The words and numbers that the tables and the live view both show.
 
 use crate::{
     rank::Metric,
-    report::{Node, Part, Row},
+    report::{
+        Cause, CauseKind, Node, Part, Ranking, Report, Row,
+        units::{amount, percent, round_percent},
+    },
 };
 
-/// Three significant digits at most, in the unit that suits.
-pub fn amount(metric: Metric, value: f64) -> String {
-    let units: &[&str] = match metric {
-        Metric::Cpu => &["us", "ms", "s"],
-        Metric::Bytes => &["B", "kB", "MB", "GB", "TB"],
-        Metric::Calls => &["", "k", "M", "G"],
-    };
-    let (mut value, mut unit) = (value, 0);
-    while value >= 999.5 && unit + 1 < units.len() {
-        (value, unit) = (value / 1000.0, unit + 1);
-    }
-    let decimals = match value {
-        _ if unit == 0 => 0,
-        ..9.995 => 2,
-        ..99.95 => 1,
-        _ => 0,
-    };
-    format!("{value:.decimals$}{}", units[unit])
+/// What the shares on screen are of. That is the whole server, or a lone key would have 100%.
+pub struct Whole {
+    amount: u64,
+    metric: Metric,
+    pub name: &'static str,
 }
 
-pub fn percent(share: f64) -> String {
-    format!("{:.1}%", share * 100.0)
+impl Whole {
+    pub fn of(report: &Report, metric: Metric) -> Self {
+        let sum =
+            |of: &dyn Fn(&Node) -> u64| report.nodes.iter().map(of).fold(0, u64::saturating_add);
+        let commands = |node: &Node| node.all_commands.get(metric).max(node.total.get(metric));
+        // Older daemons know of keys alone.
+        let knows_more = |node: &Node| node.server_cpu_us > 0 || node.total.calls == 0;
+        let (amount, name) = match metric {
+            Metric::Cpu if report.nodes.iter().all(knows_more) => {
+                (sum(&|node| node.server_cpu_us.max(commands(node))), "the main thread's CPU time")
+            }
+            Metric::Cpu => (sum(&commands), "all commands' CPU time"),
+            Metric::Bytes => (sum(&commands), "all commands' bytes"),
+            Metric::Calls => (sum(&commands), "all calls"),
+        };
+        Self { amount, metric, name }
+    }
+
+    pub fn share(&self, row: &Row) -> String {
+        percent((row.amounts.get(self.metric) as f64 / self.amount.max(1) as f64).min(1.0))
+    }
 }
 
 /// How far off the row's amount may be.
 pub fn error(row: &Row, metric: Metric) -> String {
-    match row.error.get(metric) as f64 / row.amounts.get(metric).max(1) as f64 {
+    let error = row.error.get(metric);
+    match error as f64 / row.amounts.get(metric).max(1) as f64 {
+        _ if row.incomplete && error <= 1 => "rough".into(),
+        _ if row.shared && error == 0 => "split".into(),
         0.0 => "exact".into(),
-        share @ ..9.99 => format!("±{:.0}%", (share * 100.0).ceil()),
+        share @ ..9.99 => {
+            format!("{}±{:.0}%", if row.shared { "~" } else { "" }, (share * 100.0).ceil())
+        }
         _ => "rough".into(),
     }
 }
 
-/// Such as "get 90%, set 10%".
-pub fn parts(parts: &[Part], calls: u64, most: usize) -> String {
-    let show = |part: &Part| match part.calls {
-        all if all == calls => part.name.clone(),
-        some => format!("{} {:.0}%", part.name, 100.0 * some as f64 / calls.max(1) as f64),
+/// The `most` heaviest of the row's parts, and the rest: "get 85%, set 10%, other 5%".
+fn parts(row: &Row, parts: &[Part], metric: Metric, most: usize) -> Vec<String> {
+    // Older daemons count calls alone, and a session may not track the metric.
+    let metric = if parts.iter().any(|part| part.get(metric) > 0) { metric } else { Metric::Calls };
+    let (whole, ranked) = (row.amounts.get(metric), Part::ranked(parts, metric));
+    let show = |name: &str, own: u64| match own {
+        _ if own >= whole && ranked.len() == 1 => name.to_owned(),
+        _ => format!("{name} {}", round_percent((own as f64 / whole.max(1) as f64).min(1.0))),
     };
-    parts.iter().take(most).map(show).collect::<Vec<_>>().join(", ")
+    let listed = &ranked[..ranked.len().min(most)];
+    let rest = listed.iter().fold(whole, |rest, part| rest.saturating_sub(part.get(metric)));
+    // Microseconds are rounded one by one.
+    let rounding = if metric == Metric::Cpu { listed.len() as u64 } else { 0 };
+    let other = (rest > rounding && !listed.is_empty()).then(|| show("other", rest));
+    listed.iter().map(|part| show(&part.name, part.get(metric))).chain(other).collect()
+}
+
+/// The heading of a ranking's last column, which says what a row is mostly made of.
+pub fn note_title(ranking: Ranking) -> &'static str {
+    match ranking {
+        Ranking::Commands | Ranking::Channels | Ranking::Scripts => "CLIENT",
+        _ => "COMMAND",
+    }
+}
+
+pub fn note(ranking: Ranking, row: &Row, metric: Metric) -> String {
+    let list = match ranking {
+        Ranking::Commands | Ranking::Channels | Ranking::Scripts => {
+            // No one connection of a nameless pool says much.
+            let leader = Part::ranked(&row.clients, metric).first().map_or(0, |it| it.get(metric));
+            if leader.saturating_mul(4) >= row.amounts.get(metric) {
+                &row.clients
+            } else {
+                &row.hosts
+            }
+        }
+        _ => &row.commands,
+    };
+    parts(row, list, metric, 1).into_iter().next().unwrap_or_default()
+}
+
+/// With a command's chief pattern, or a client's user and library.
+pub fn title(row: &Row, metric: Metric) -> String {
+    let patterns = Part::ranked(&row.patterns, metric);
+    let pattern = patterns
+        .first()
+        .map(|first| format!("{}{}", first.name, if patterns.len() > 1 { " …" } else { "" }));
+    let user =
+        row.user.as_ref().filter(|user| *user != "default").map(|user| format!("user {user}"));
+    let facts: Vec<String> = [pattern, user, row.library.clone()].into_iter().flatten().collect();
+    if facts.is_empty() { row.name.clone() } else { format!("{} ({})", row.name, facts.join(", ")) }
 }
 
 /// The lines that say everything else about a row. `per` divides its amounts.
-pub fn details(row: &Row, per: f64) -> [String; 4] {
+pub fn details(row: &Row, metric: Metric, per: f64) -> [String; 4] {
     let bytes = |count: u64| amount(Metric::Bytes, count as f64 / per);
     let calls = |count: u64| amount(Metric::Calls, count as f64 / per);
-    let list = |list: &[Part], most| parts(list, row.amounts.calls, most);
+    let list = |list: &[Part], most| parts(row, list, metric, most).join(", ");
     let slot = row.slot.map_or(String::new(), |slot| format!("; slot {slot}"));
+    let split = if row.shared { "; partly an even split" } else { "" };
     [
+        match row.patterns[..] {
+            [] => format!(
+                "commands  {}; {} reads, {} writes",
+                list(&row.commands, 3),
+                calls(row.reads),
+                calls(row.writes)
+            ),
+            _ => format!("patterns  {}", list(&row.patterns, 3)),
+        },
         format!(
-            "commands  {}; {} reads, {} writes",
-            list(&row.commands, 3),
-            calls(row.reads),
-            calls(row.writes)
-        ),
-        format!(
-            "bytes     {} in, {} out, {} to replicas",
+            "bytes     {} in, {} out, {} to replicas{split}",
             bytes(row.bytes_in),
             bytes(row.bytes_out),
             bytes(row.bytes_to_replicas)
@@ -71,6 +131,46 @@ pub fn details(row: &Row, per: f64) -> [String; 4] {
         format!("clients   {}", list(&row.clients, 3)),
         format!("hosts     {}; db {}{slot}", list(&row.hosts, 2), list(&row.databases, 3)),
     ]
+}
+
+/// Such as "key cart:7", or "network".
+pub fn cause(cause: &Cause) -> String {
+    match cause.kind {
+        CauseKind::Activity => cause.name.clone(),
+        kind => format!("{} {}", kind.name(), cause.name),
+    }
+}
+
+/// Of all nodes, largest first.
+pub fn causes(report: &Report) -> Vec<(&Node, &Cause)> {
+    let all = report.nodes.iter().flat_map(|node| node.causes.iter().map(move |it| (node, it)));
+    let mut all: Vec<_> = all.collect();
+    all.sort_by_key(|(_, cause)| std::cmp::Reverse(cause.cpu_us));
+    all
+}
+
+/// What the server's counters add to a cause.
+pub fn cause_note(node: &Node, cause: &Cause) -> String {
+    let rate = |count: u64| amount(Metric::Calls, count as f64 / node.seconds());
+    match (cause.kind, &*cause.name) {
+        (CauseKind::Activity, "expiry") => format!("{} keys/s", rate(node.expired_keys)),
+        (CauseKind::Activity, "eviction") => format!("{} keys/s", rate(node.evicted_keys)),
+        (CauseKind::Activity, "connections") => {
+            let host =
+                node.connecting_hosts.first().map(|host| format!(", most from {}", host.name));
+            format!("{}/s{}", rate(node.new_connections), host.unwrap_or_default())
+        }
+        (CauseKind::Activity, "network") => wire(node).unwrap_or_default(),
+        _ => String::new(),
+    }
+}
+
+pub fn wire(node: &Node) -> Option<String> {
+    let bytes = node.wire_bytes_in.saturating_add(node.wire_bytes_out);
+    (bytes > 0 && node.server_cpu_us > 0).then(|| {
+        let rate = amount(Metric::Bytes, bytes as f64 / node.seconds());
+        format!("{rate}/s, of which keys explain {}", round_percent(node.wire_share_of_keys))
+    })
 }
 
 pub fn node_names(row: &Row) -> String {
@@ -101,41 +201,10 @@ pub fn gaps(node: &Node) -> Option<String> {
         let time = amount(Metric::Cpu, node.missed_cpu_us as f64);
         format!("sampling missed {time} of {command} (raise --max-overhead)")
     });
-    let listed: Vec<String> =
-        missed.chain(counted.map(|(count, what)| format!("{count} {what}"))).collect();
+    let discrepancy = node.discrepancy.iter().map(|how| format!("no row is exact: {how}"));
+    let listed: Vec<String> = discrepancy
+        .chain(missed)
+        .chain(counted.map(|(count, what)| format!("{count} {what}")))
+        .collect();
     (!listed.is_empty()).then(|| listed.join(", "))
-}
-
-/// Cuts the middle out of a name that is too wide: keys tend to differ at both ends.
-pub fn fit(name: &str, width: usize) -> String {
-    if name.width() <= width {
-        return name.into();
-    }
-    let take = |characters: &mut dyn Iterator<Item = char>, mut room: usize| -> Vec<char> {
-        let fits = |character: &char| {
-            room.checked_sub(character.width().unwrap_or(0)).map(|left| room = left).is_some()
-        };
-        characters.take_while(fits).collect()
-    };
-    let room = width.saturating_sub(1);
-    let (head, tail) =
-        (take(&mut name.chars(), room - room / 2), take(&mut name.chars().rev(), room / 2));
-    head.into_iter().chain(['…']).chain(tail.into_iter().rev()).collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn amounts_keep_three_digits() {
-        let shown = [0.0, 999.0, 999.6, 12_340.0, 5.5e9].map(|value| amount(Metric::Bytes, value));
-        assert_eq!(shown, ["0B", "999B", "1.00kB", "12.3kB", "5.50GB"]);
-    }
-
-    #[test]
-    fn long_names_lose_their_middle() {
-        assert_eq!(fit("user:12345:cart", 10), "user:…cart");
-        assert_eq!(fit("鍵鍵鍵鍵鍵鍵", 6), "鍵…鍵");
-    }
 }

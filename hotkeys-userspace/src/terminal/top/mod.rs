@@ -1,6 +1,8 @@
 //! The live view.
 
+mod bar;
 mod draw;
+mod pages;
 mod view;
 
 use std::{
@@ -19,7 +21,7 @@ use ratatui::{
     crossterm::event::{self, Event},
 };
 
-use self::view::View;
+use self::view::{Next, View};
 use super::fleet::Fleet;
 use crate::{rank::Metric, report::Report};
 
@@ -27,7 +29,7 @@ const REFRESH: Duration = Duration::from_secs(1);
 const SIGNAL_POLL: Duration = Duration::from_millis(100);
 
 enum News {
-    Report(Report),
+    Report(Box<Report>),
     Input(io::Result<Event>),
 }
 
@@ -46,7 +48,7 @@ pub fn run(fleet: &Fleet, metric: Metric, interrupted: &AtomicBool) -> Result<()
     let outcome = thread::scope(|scope| {
         scope.spawn(move || {
             while told_to_stop.recv_timeout(REFRESH) == Err(mpsc::RecvTimeoutError::Timeout) {
-                drop(send.send(News::Report(fleet.read(true, REFRESH / 2))));
+                drop(send.send(News::Report(fleet.read(true, REFRESH / 2).into())));
             }
         });
         let outcome = interact(&mut terminal, View::new(metric), &news, interrupted);
@@ -69,12 +71,14 @@ fn interact(
     interrupted: &AtomicBool,
 ) -> Result<()> {
     terminal.draw(|frame| draw::draw(frame, &view))?;
-    while !view.quitting && !interrupted.load(Ordering::Relaxed) {
+    while !interrupted.load(Ordering::Relaxed) {
         match news.recv_timeout(SIGNAL_POLL) {
-            Ok(News::Report(report)) => view.receive(report),
+            Ok(News::Report(report)) => view.receive(*report),
             Ok(News::Input(input)) => {
-                if let Event::Key(key) = input? {
-                    view.press(key);
+                if let Event::Key(key) = input?
+                    && view.press(key) == Next::Quit
+                {
+                    break;
                 }
             }
             Err(_) => continue,

@@ -1,8 +1,10 @@
-//! Folds a key's name into that of its family: `user:1042:cart` into `user:*:cart`.
+//! The fixed rules, which fold the ids that show in one name: `user:1042:cart` into `user:*:cart`.
 
 use std::str::FromStr;
 
 use wildcard::Wildcard;
+
+use super::shapes;
 
 /// A glob from the operator. The keys that it matches are one family, named after it.
 #[derive(Clone, Debug)]
@@ -21,38 +23,69 @@ impl FromStr for Pattern {
     }
 }
 
+/// What gave a family its name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum NamedBy {
+    #[default]
+    Rules,
+    Operator,
+}
+
 /// Replaces `family` with the family of `key`: the first pattern that matches, else the key with
 /// its ids folded.
-pub fn fold(key: &[u8], patterns: &[Pattern], family: &mut Vec<u8>) {
+pub fn fold(key: &[u8], patterns: &[Pattern], family: &mut Vec<u8>) -> NamedBy {
     family.clear();
     if let Some(pattern) = patterns.iter().find(|pattern| pattern.glob.is_match(key)) {
-        return family.extend_from_slice(pattern.text.as_bytes());
+        family.extend_from_slice(pattern.text.as_bytes());
+        return NamedBy::Operator;
     }
-    let mut rest = key;
+    match shapes::binary_id(key) {
+        Some(id) => {
+            fold_text(&key[..id.start], family);
+            family.push(b'*');
+            fold_text(&key[id.end..], family);
+        }
+        None => fold_text(key, family),
+    }
+    NamedBy::Rules
+}
+
+fn fold_text(mut rest: &[u8], family: &mut Vec<u8>) {
     while let Some(&first) = rest.first() {
         let word = Word::starting(rest);
-        let word_len = word.text.len();
-        if word_len == 0 {
-            family.push(first);
-            rest = &rest[1..];
-        } else if word_len == 8 && starts_with_uuid(rest) {
+        let mut len = word.text.len();
+        if len == 0 {
+            let domain = if first == b'@' { shapes::mail_domain(&rest[1..]) } else { None };
+            if domain.is_some() {
+                family.truncate(shapes::mailbox_start(family));
+            }
+            family.push(if domain.is_some() { b'*' } else { first });
+            len = 1 + domain.unwrap_or(0);
+        } else if let Some(id_len) = word.is_hex().then(|| shapes::compound_id(rest, len)).flatten()
+        {
             push_star(family);
-            rest = &rest[UUID.len()..];
+            len = id_len;
         } else {
             word.fold_into(family);
-            rest = &rest[word_len..];
         }
+        rest = &rest[len..];
     }
 }
 
-const UUID: &[u8] = b"xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx";
-
-fn starts_with_uuid(text: &[u8]) -> bool {
-    let fits = |(&shape, byte): (&u8, &u8)| match shape {
-        b'-' => *byte == b'-',
-        _ => byte.is_ascii_hexdigit(),
-    };
-    text.len() >= UUID.len() && UUID.iter().zip(text).all(fits)
+/// `family` with the words folded that [`fold`] spared as names with a number inside.
+pub(super) fn fold_doubtful(mut family: &[u8]) -> Vec<u8> {
+    let mut folded = Vec::with_capacity(family.len());
+    while !family.is_empty() {
+        let word = Word::starting(family);
+        let (text, rest) = family.split_at(word.text.len().max(1));
+        if word.is_token() {
+            push_star(&mut folded)
+        } else {
+            folded.extend_from_slice(text)
+        }
+        family = rest;
+    }
+    folded
 }
 
 /// What a byte is, as bits. Every key of every command is folded, so each byte is looked at once.
@@ -95,11 +128,33 @@ impl<'a> Word<'a> {
         Self { text: &text[..stem_len + tail_len], stem_len, stem, tail }
     }
 
+    fn is_hex(&self) -> bool {
+        (self.stem | self.tail) & OTHER_LETTER == 0
+    }
+
+    fn is_token(&self) -> bool {
+        self.text.len() >= 8 && self.tail > DIGIT
+    }
+
+    /// Such as `oauth2token` or `sha256Sums`: words around one short number.
+    fn reads_as_name(&self) -> bool {
+        let digits = self.text[self.stem_len..].iter().take_while(|byte| byte.is_ascii_digit());
+        let digits = digits.count();
+        let after = &self.text[self.stem_len + digits..];
+        let capitals = self.text.iter().filter(|byte| byte.is_ascii_uppercase()).count();
+        self.text.len() <= 24
+            && digits <= 4
+            && after.len() >= 3
+            && after.iter().all(u8::is_ascii_alphabetic)
+            && (capitals <= 3 || capitals + digits == self.text.len())
+    }
+
     fn fold_into(&self, family: &mut Vec<u8>) {
         let (stem, len) = (&self.text[..self.stem_len], self.text.len());
         let ends_in_number = self.tail == DIGIT;
-        let is_hex = len >= 6 && (self.stem | self.tail) & OTHER_LETTER == 0;
-        let is_id = stem.is_empty() && ends_in_number || is_hex || len >= 8 && !ends_in_number;
+        let is_id = stem.is_empty() && ends_in_number
+            || len >= 6 && self.is_hex()
+            || self.is_token() && !self.reads_as_name();
         if self.tail != 0 && is_id {
             push_star(family);
         } else if ends_in_number && stem != b"v" {
@@ -143,10 +198,32 @@ mod tests {
             ("token_Zk3Qp9XwLm", "token_*"),
             ("rate:10.2.3.4:2026-01-31", "rate:*:*"),
             ("v2:i18n:facade", "v2:i18n:facade"),
+            ("oauth2token:7", "oauth2token:*"),
+            ("app:sha256Sums:7", "app:sha256Sums:*"),
+            ("user:ann.b_c+7@mail.example.org:cart", "user:*:cart"),
+            ("login_ann@example.org", "login_*"),
+            ("queue@high", "queue@high"),
+            ("ip:2001:db8::ff00:42:hits", "ip:*:hits"),
+            ("ip:fe80:0:0:0:a:b:c:d:80", "ip:*:*"),
+            ("feed::2024::12", "feed::*::*"),
+            ("mac:aa:0b:cc:1d:ee:ff:seen", "mac:*:seen"),
+            ("at:2026-01-31T10:20:30.123+02:00:log", "at:*:log"),
+            ("at:2026-01-31T10:20Z", "at:*"),
+            ("ключ:7", "ключ:*"),
+            ("user\x007\0cart", "user\0*\0cart"),
             ("", ""),
         ] {
             assert_eq!(folded(key, &[]), family);
         }
+    }
+
+    #[test]
+    fn binary_ids_fold_and_the_header_of_a_java_string_does_not() {
+        let mut family = Vec::new();
+        fold(b"blob:x:\x01\xfe:a\x90\x02:Q:meta", &[], &mut family);
+        assert_eq!(family, b"blob:*:meta");
+        fold(b"\xac\xed\0\x05t\0\x07user:12", &[], &mut family);
+        assert_eq!(family, b"\xac\xed\0\x05t\0\x07user:*");
     }
 
     #[test]
