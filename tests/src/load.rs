@@ -131,6 +131,8 @@ impl Background {
 impl Drop for Background {
     fn drop(&mut self) {
         self.stop.store(true, Ordering::Relaxed);
+        // If it failed, it has said why.
+        drop(self.thread.take().map(JoinHandle::join));
     }
 }
 

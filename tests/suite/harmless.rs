@@ -140,3 +140,30 @@ fn the_documented_capabilities_are_enough_and_all_of_them_are_needed() {
         );
     }
 }
+
+/// Before Linux 6.12 a trap waits for whoever is changing its probe. The guest runs this too.
+#[test]
+fn the_server_never_sleeps_on_a_probes_lock() {
+    let Rig { admin, server, .. } =
+        &mut Rig::around(Server::start(Build::DEBIAN, ""), "--max-overhead 20");
+    let _load = Background::misses(server.port, "key");
+    let read =
+        |file: &str| fs::read_to_string(format!("/proc/{}/{file}", server.child.pid())).unwrap();
+    let (mut looks, mut asleep) = (0, 0);
+    thread::scope(|scope| {
+        // Windows that end, and sessions that stop with the probes in.
+        let sessions = scope.spawn(|| {
+            for millis in [1500, 20, 20, 20, 20, 20, 20, 20, 20] {
+                admin.track("", || thread::sleep(Duration::from_millis(millis)));
+            }
+        });
+        while !sessions.is_finished() {
+            looks += 1;
+            asleep += u32::from(read("stat").contains(") D ") && read("stack").contains("uprobe"));
+            thread::sleep(Duration::from_micros(500));
+        }
+    });
+    println!("asleep at {asleep} of {looks} looks");
+    // Arming also takes the lock of the memory map, for microseconds.
+    assert!(looks > 100 && asleep * 100 <= looks, "asleep at {asleep} of {looks} looks");
+}

@@ -1,15 +1,24 @@
 //! SAMPLE and the overhead budget. What they save is for the benchmarks to say; these tests check
 //! that the probes do come and go, and that the estimates hold.
 
-use std::{thread, time::Duration};
+use std::{
+    fs::{self, File},
+    os::unix::fs::FileExt,
+    path::PathBuf,
+    thread,
+    time::{Duration, Instant},
+};
 
 use hotkeys_tests::{
-    Build, Results, Rig, Server,
+    Build, Client, Results, Rig, Server, encode, hotkeys,
     load::{Background, Load, numbered},
     wait_until,
 };
 
-use crate::support::{assert_within, repeat};
+use crate::{
+    report::interrupted,
+    support::{assert_within, repeat},
+};
 
 /// Saturates the server for `seconds`, with keys 0, 1 and 2 in the proportions 4:2:1. Returns each
 /// key's bytes.
@@ -140,4 +149,63 @@ fn a_watch_misses_nothing_while_sessions_come_and_go() {
         serde_json::from_slice(watcher.run("HOTKEYS WATCH GET").value.bytes()).unwrap();
     assert_eq!(report["keys"][0]["calls"], sent);
     assert_eq!(report["nodes"][0]["unsampled_commands"], 0);
+}
+
+#[test]
+fn a_stuck_server_is_shown_with_what_it_runs_and_for_how_long() {
+    const SCRIPT: &str = "redis.call('GET', KEYS[1]) while true do end";
+    for build in [Build::REDIS_6_2, Build::VALKEY_9_1] {
+        let Rig { admin, client, server, .. } =
+            &mut Rig::around(Server::start(build, "--lua-time-limit 600000"), "");
+        assert_eq!(admin.info("running_command"), "");
+        let (id, since) = (client.run("CLIENT ID").value.integer(), Instant::now());
+        client.send_raw(&encode(&["EVAL", SCRIPT, "1", "stuck"]));
+        wait_until("it to be noticed", || admin.number("running_ms") >= 300);
+        assert!(u128::from(admin.number("running_ms")) <= since.elapsed().as_millis());
+        assert_eq!([admin.info("running_command"), admin.info("running_key")], ["eval", "stuck"]);
+        assert_eq!((admin.number("running_client_id"), server.patched_bytes()), (id, 0));
+    }
+}
+
+/// Puts the binary's own bytes back where the server has breakpoints, as if its build had none there.
+fn take_the_probes_away(server: &Server) {
+    let proc = PathBuf::from(format!("/proc/{}", server.child.pid()));
+    let memory = File::options().read(true).write(true).open(proc.join("mem")).unwrap();
+    let maps = fs::read_to_string(proc.join("maps")).unwrap();
+    let code: Vec<&str> =
+        maps.lines().find(|line| line.contains(" r-xp ")).unwrap().split([' ', '-']).collect();
+    let [start, end, offset] = [0, 1, 4].map(|at| u64::from_str_radix(code[at], 16).unwrap());
+    let mut running = vec![0; (end - start) as usize];
+    memory.read_exact_at(&mut running, start).unwrap();
+    let binary = fs::read(proc.join("exe")).unwrap();
+    for (address, (now, original)) in (start..).zip(running.iter().zip(&binary[offset as usize..]))
+    {
+        if now != original {
+            memory.write_all_at(&[*original], address).unwrap();
+        }
+    }
+}
+
+#[test]
+fn when_a_probe_is_taken_away_every_output_says_that_the_sums_have_parted() {
+    let server = Server::start(Build::DEBIAN, "");
+    let mut rig = Rig::around(server, "--metrics-listen 127.0.0.1:0 --metrics-interval 1");
+    let Rig { admin, client, daemon, server } = &mut rig;
+    let metrics = daemon.await_log("serving metrics on ");
+    let table = interrupted(&mut hotkeys(&format!("report --endpoint {}", daemon.address)), || {
+        repeat(client, "GET key", 20);
+        assert_eq!(admin.info("discrepancy"), "");
+        take_the_probes_away(server);
+        wait_until("the metric", || {
+            repeat(client, "GET key", 20);
+            let mut scraper =
+                Client::tcp(metrics.rsplit(':').next().unwrap().parse().unwrap()).unwrap();
+            scraper.send_raw(b"GET /metrics HTTP/1.0\r\n\r\n");
+            String::from_utf8_lossy(&scraper.rest()).contains("\nhotkeys_discrepancy 1")
+        });
+    });
+    for output in [&admin.info("discrepancy"), &daemon.child.log(), &table] {
+        assert!(output.contains("calls of get, and the probes"), "{output}");
+    }
+    assert!(table.contains("\nkey ") && !table.contains(" exact "), "{table}");
 }

@@ -9,6 +9,11 @@ pub const LARGE_TRANSFER: u64 = 32 << 10;
 /// Sockets whose exchanges are followed at once. A descriptor's place is its remainder by this.
 pub const TRANSFER_PLACES: u32 = 2048;
 
+/// The single value of the `BYTES_READ` map: by a descriptor's place, what has been read from it.
+pub type BytesRead = [u64; TRANSFER_PLACES as usize];
+/// A total grows by this much or more if its bytes are those of TLS, and so not those of requests.
+pub const ENCRYPTED: u64 = 1 << 40;
+
 /// The reads from one socket, and the writes to it before the next read.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

@@ -3,7 +3,7 @@
 //! By the time a reply proves large its request is gone, so the start of each request is kept. This
 //! runs on any of the server's threads, and one socket belongs to one thread at a time.
 
-use aya_ebpf::helpers::generated::bpf_get_current_task;
+use aya_ebpf::{helpers::generated::bpf_get_current_task, macros::map, maps::Array};
 
 use super::{
     arch::{self, SystemCall},
@@ -11,12 +11,20 @@ use super::{
     memory::{opaque, read, read_into},
     output, peer,
 };
-use crate::abi::{Config, LARGE_TRANSFER, Progress, TRANSFER_PLACES, Transfer, kind};
+use crate::abi::{
+    BytesRead, Config, ENCRYPTED, LARGE_TRANSFER, Progress, TRANSFER_PLACES, Transfer, kind,
+};
 
 /// A read of more than we keep, and less than this, is a pipeline and not the start of one request.
 const SEGMENT: u64 = 1024;
 /// A large reply begins with a write of at least this. Messages pushed to a subscriber do not.
 const FIRST_WRITE: u64 = 4096;
+
+/// TLS reads the header of each record by itself.
+const RECORD_HEADER: u64 = 5;
+
+#[map]
+static BYTES_READ: Array<BytesRead> = Array::with_max_entries(1, 0);
 
 #[repr(C)]
 pub struct Exchange {
@@ -35,6 +43,11 @@ fn exchange_of(call: &SystemCall) -> Option<&'static mut Exchange> {
 #[inline(always)]
 pub fn on_read(config: &Config, bytes: u64) -> Option<()> {
     let call = arch::system_call()?;
+    let place = opaque(call.descriptor.into()) as usize % TRANSFER_PLACES as usize;
+    // SAFETY: the pointer is to a live map value, and each word of it has one writer at a time.
+    let total = unsafe { &mut (*BYTES_READ.get_ptr_mut(0)?)[place] };
+    *total = total.wrapping_add(if bytes == RECORD_HEADER { ENCRYPTED } else { bytes });
+
     let Exchange { stint, transfer } = exchange_of(&call)?;
     let progress = &mut transfer.progress;
     let current = u64::from(config.options.transfers);

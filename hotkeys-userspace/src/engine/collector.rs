@@ -1,7 +1,10 @@
 //! Moves what the probe and the lookout have gathered to the tallies: straight there while every
 //! command is counted, and otherwise through the estimator.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 use hotkeys_ebpf::abi::flag;
 
@@ -40,6 +43,8 @@ pub struct Collector {
     database_numbers: HashMap<u64, u32, foldhash::fast::RandomState>,
     /// A command was seen that may have changed the server's modules or replicas.
     facts_are_stale: bool,
+    /// The calls of all commands that may wait, and when that last grew.
+    waits: (u64, Instant),
 }
 
 impl Collector {
@@ -51,6 +56,7 @@ impl Collector {
             transfers: Transfers::default(),
             database_numbers: HashMap::default(),
             facts_are_stale: false,
+            waits: (0, Instant::now()),
         }
     }
 
@@ -68,7 +74,9 @@ impl Collector {
         self.regime = Regime::Exact(Audit::new(&server.lookout.with_reader(Reader::timers)));
     }
 
-    pub fn sample(&mut self, server: &Observed, trap_cost: Duration) {
+    pub fn sample(&mut self, server: &mut Observed, trap_cost: Duration) {
+        server.attachment.probes.take_inflow();
+        self.waits.1 = Instant::now();
         let timers = server.lookout.with_reader(Reader::timers);
         self.regime = Regime::Sampling(Box::new(Estimator::new(&timers, trap_cost)));
         server.lookout.set_sampling(true);
@@ -149,6 +157,12 @@ impl Collector {
         }
     }
 
+    /// Whether clients may lately have been waiting for data.
+    pub fn expects_waits(&self) -> bool {
+        const LATELY: Duration = Duration::from_millis(1500);
+        self.waits.1.elapsed() < LATELY
+    }
+
     pub fn is_ripe(&self) -> bool {
         matches!(&self.regime, Regime::Sampling(estimator) if estimator.is_ripe())
     }
@@ -158,13 +172,20 @@ impl Collector {
         &mut self,
         traffic: Option<Traffic>,
         demand: &Demand,
-        server: &Observed,
+        server: &mut Observed,
         tallies: &mut Tallies,
     ) {
         let Regime::Sampling(estimator) = &mut self.regime else { return };
         pass_looks(estimator, demand, &server.lookout, server.attachment.facts.replicas.into());
-        estimator.note_wire(traffic.map(|traffic| traffic.bytes_in + traffic.bytes_out));
+        let mut inflow = server.attachment.probes.take_inflow();
+        inflow.retain(|_| traffic.is_some_and(|traffic| traffic.is_whole));
+        estimator.note_wire(traffic.map(|traffic| traffic.bytes_in + traffic.bytes_out), inflow);
         let timers = server.lookout.with_reader(Reader::timers);
+        let of_waits = (0..).zip(&timers).filter(|&(id, _)| server.table.get(id).may_block());
+        let waits = of_waits.map(|(_, timer)| timer.map_or(0, |timer| timer.calls)).sum();
+        if waits != self.waits.0 {
+            self.waits = (waits, Instant::now());
+        }
         let readings = estimator.settle(&timers, &server.table, &mut |charge| tallies.post(charge));
         tallies.rank_queued();
         tallies.note(&readings);

@@ -48,6 +48,8 @@ pub struct Traffic {
     pub bytes_in: u64,
     pub bytes_out: u64,
     pub calls: u64,
+    /// They were there all along.
+    pub is_whole: bool,
 }
 
 impl Meter {
@@ -138,7 +140,8 @@ impl Meter {
 
     /// All since the last call; `None` while the hooks are away.
     pub fn take_traffic(&mut self) -> Option<Traffic> {
-        Some(std::mem::take(&mut self.traffic)).filter(|_| self.has_hooks())
+        let next = Traffic { is_whole: self.has_hooks(), ..Traffic::default() };
+        Some(std::mem::replace(&mut self.traffic, next)).filter(|_| self.has_hooks())
     }
 
     pub fn has_hooks(&self) -> bool {

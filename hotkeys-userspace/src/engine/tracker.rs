@@ -87,7 +87,7 @@ impl Tracker {
         let tick = self.advance(server, tallies)?;
         let is_exact = self.pacer.can_begin_exact(&tick);
         self.configure(server)?;
-        self.arm(server)?;
+        self.arm(true, server)?;
         self.flush(server, tallies)?;
         if is_exact { self.count_each(server) } else { self.sample(server) }
     }
@@ -211,7 +211,9 @@ impl Tracker {
         match step {
             Step::Arm(wait) => {
                 self.unprobed = Some(Pace { commands: tick.commands, elapsed: tick.elapsed });
-                self.arm(server)?;
+                // A calm window stays open, and is to count everything.
+                let is_calm = tick.commands < 16;
+                self.arm(is_calm || self.collector.expects_waits(), server)?;
                 self.pacer.note_arming(&std::mem::take(&mut self.pending));
                 self.due = Instant::now() + wait;
             }
@@ -224,7 +226,8 @@ impl Tracker {
             }
             Step::Disarm => {}
             Step::StopSampling => {
-                self.settle(server, tallies);
+                self.arm(true, server)?;
+                self.flush(server, tallies)?;
                 self.count_each(server)?;
             }
         }
@@ -244,10 +247,11 @@ impl Tracker {
         self.review(server, tallies)
     }
 
-    fn arm(&mut self, server: &mut Observed) -> Result<()> {
-        if !server.attachment.probes.is_armed() {
-            let since = Instant::now();
-            server.attachment.probes.arm()?;
+    fn arm(&mut self, with_waits: bool, server: &mut Observed) -> Result<()> {
+        let (probes, since) = (&mut server.attachment.probes, Instant::now());
+        let was_armed = probes.is_armed();
+        if with_waits { probes.arm() } else { probes.arm_for_commands() }?;
+        if !was_armed {
             self.pending.arming += since.elapsed();
             self.meter.note_window();
             let tick = self.read_meter(server)?;
@@ -290,7 +294,7 @@ impl Tracker {
         });
     }
 
-    fn settle(&mut self, server: &Observed, tallies: &mut Tallies) {
+    fn settle(&mut self, server: &mut Observed, tallies: &mut Tallies) {
         if self.is_sampling() {
             if self.pacer.is_governed() {
                 self.meter.note_governed();

@@ -121,15 +121,26 @@ fn built_in_commands(
     table: &CommandTable,
     live: &dyn Memory,
 ) -> Vec<(u16, u64)> {
-    let entry = |address: u64| Some((command_at(address, layout, table, live)?, address));
+    // An entry begins with the last word of its name, which a place inside another entry does not.
+    let entry = |address: u64| {
+        let id = command_at(address, layout, table, live)?;
+        let word = table.get(id).name.rsplit('|').next()?;
+        live.holds(live.word(address, 0)?, word.as_bytes()).then_some((id, address))
+    };
+    // The array also holds commands that are disabled, or only a Sentinel's.
+    const LONGEST_GAP: i64 = 24;
     let row = |from: u64, step: i64| {
-        std::iter::successors(entry(from), move |&(_, at)| entry(at.checked_add_signed(step)?))
+        std::iter::successors(entry(from), move |&(_, at)| {
+            (1..=LONGEST_GAP).find_map(|distance| entry(at.checked_add_signed(distance * step)?))
+        })
     };
     // An entry has its name twice, so a wrong step can find a few too.
-    let Some(step) = (64..1024)
-        .step_by(8)
-        .find(|&step| row(known, step).take(8).count() + row(known, -step).take(8).count() > 8)
-    else {
+    let is_step = |&step: &i64| {
+        let neighbours = [-4, -3, -2, -1, 1, 2, 3, 4].into_iter();
+        neighbours.filter_map(|distance| entry(known.checked_add_signed(distance * step)?)).count()
+            > 5
+    };
+    let Some(step) = (64..1024).step_by(8).find(is_step) else {
         return entry(known).into_iter().collect();
     };
     let mut found: Vec<(u16, u64)> = row(known, step).chain(row(known, -step).skip(1)).collect();
@@ -148,5 +159,6 @@ fn built_in_commands(
             );
         }
     }
+    log::debug!("found the timers of {} of {} commands", found.len(), table.iter().count());
     found
 }

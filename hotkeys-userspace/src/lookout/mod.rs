@@ -106,7 +106,7 @@ impl Shared {
                 placement.keep_clear_of(state.reader.process());
             }
             let since_last = std::mem::replace(&mut state.last_look, Instant::now()).elapsed();
-            let look = state.reader.look(since_last, placement.shares_a_core());
+            let look = state.reader.look(since_last, true);
             let period = if state.mode == Mode::Sampling {
                 let has_room = state.looks.len() < MAX_LOOKS;
                 state.looks.extend(look.filter(|_| has_room));

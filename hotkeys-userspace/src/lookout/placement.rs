@@ -14,7 +14,6 @@ pub struct Placement {
     /// The cores that the thread was given.
     allowed: Option<CpuSet>,
     last_check: Option<(Instant, usize)>,
-    shares_a_core: bool,
 }
 
 impl Placement {
@@ -31,12 +30,8 @@ impl Placement {
         self.allowed = self.allowed.or_else(|| sched_getaffinity(None).ok());
         if let Some(mut others) = self.allowed {
             others.unset(core);
-            self.shares_a_core = others.count() == 0 || sched_setaffinity(None, &others).is_err();
+            // It fails if that leaves no core, and the thread then stays where it is.
+            let _ = sched_setaffinity(None, &others);
         }
-    }
-
-    /// Whether the server cannot run while this thread does.
-    pub fn shares_a_core(&self) -> bool {
-        self.shares_a_core
     }
 }

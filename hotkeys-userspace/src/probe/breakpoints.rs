@@ -1,6 +1,7 @@
 //! Puts the breakpoints in the server and takes them out.
 
 use std::{
+    collections::VecDeque,
     fs::File,
     num::NonZeroU32,
     os::fd::{AsFd, AsRawFd, OwnedFd},
@@ -32,7 +33,7 @@ pub enum Breakpoints {
 /// Arms in a fraction of a millisecond. The kernel is slow to register a uprobe and slower to drop
 /// it, so `anchors` keep ours registered, for a process that never runs the probed code: this one.
 pub struct Events {
-    armed: Vec<OwnedFd>,
+    armed: VecDeque<OwnedFd>,
     anchors: Vec<OwnedFd>,
     ids: Vec<u64>,
     decoy_id: Option<u64>,
@@ -42,7 +43,7 @@ pub struct Events {
 
 /// Needs no tracefs, but disarming takes about 100 ms a probe.
 pub struct Links {
-    armed: Vec<UProbeLink>,
+    armed: VecDeque<UProbeLink>,
     plan: Vec<Probe>,
     binary: File,
     decoy: Option<File>,
@@ -66,14 +67,21 @@ impl Breakpoints {
         // The decoy's comes first, and so takes the wait for the others.
         let anchors = decoy_id.iter().chain(&ids).map(anchor).collect::<Result<_, _>>();
         let anchors = anchors.context("the kernel refused the perf event")?;
-        Ok(Self::Fast(Events { armed: Vec::new(), anchors, ids, decoy_id, pid, _group: group }))
+        Ok(Self::Fast(Events {
+            armed: VecDeque::new(),
+            anchors,
+            ids,
+            decoy_id,
+            pid,
+            _group: group,
+        }))
     }
 
     pub fn slow(ebpf: &mut Ebpf, binary: File, plan: Vec<Probe>, pid: i32) -> Result<Self> {
         if plan.iter().any(|probe| probe.on_return) {
             program::<UProbe>(ebpf, "on_return")?.load()?;
         }
-        Ok(Self::Slow(Links { armed: Vec::new(), plan, binary, decoy: decoy::file()?, pid }))
+        Ok(Self::Slow(Links { armed: VecDeque::new(), plan, binary, decoy: decoy::file()?, pid }))
     }
 
     pub fn is_fast(&self) -> bool {
@@ -87,11 +95,11 @@ impl Breakpoints {
         }
     }
 
-    /// Arms all the probes, in the plan's order, or none. Disarming goes the other way.
-    pub fn arm(&mut self, ebpf: &mut Ebpf) -> Result<()> {
+    /// Arms the plan's probes from the `first` on, in order. Disarming goes the other way.
+    pub fn arm(&mut self, ebpf: &mut Ebpf, first: usize) -> Result<()> {
         match self {
-            Self::Fast(events) => events.arm(),
-            Self::Slow(links) => links.arm(ebpf),
+            Self::Fast(events) => events.arm(first),
+            Self::Slow(links) => links.arm(ebpf, first),
         }
     }
 
@@ -104,11 +112,14 @@ impl Breakpoints {
 }
 
 impl Events {
-    fn arm(&mut self) -> Result<()> {
-        // For the sake of other servers with the same binary, which share the probes' locks.
-        self.change_decoy();
-        let events = self.ids.iter().map(|&id| sys::open_trace_event(id, self.pid));
-        self.armed = events.collect::<Result<_, _>>()?;
+    fn arm(&mut self, first: usize) -> Result<()> {
+        let missing = self.ids.get(first..self.ids.len() - self.armed.len()).unwrap_or_default();
+        if !missing.is_empty() {
+            // For the sake of other servers with the same binary, which share the probes' locks.
+            self.change_decoy();
+        }
+        let events = missing.iter().map(|&id| sys::open_trace_event(id, self.pid));
+        prepend(&mut self.armed, events.collect::<Result<_, _>>()?);
         Ok(())
     }
 
@@ -138,21 +149,26 @@ impl Drop for Events {
 }
 
 impl Links {
-    fn arm(&mut self, ebpf: &mut Ebpf) -> Result<()> {
-        let links = self.plan.iter().map(|probe| attach(ebpf, &self.binary, probe, self.pid));
-        self.armed = links.collect::<Result<_>>()?;
+    fn arm(&mut self, ebpf: &mut Ebpf, first: usize) -> Result<()> {
+        let missing = self.plan.get(first..self.plan.len() - self.armed.len()).unwrap_or_default();
+        let links = missing.iter().map(|probe| attach(ebpf, &self.binary, probe, self.pid));
+        prepend(&mut self.armed, links.collect::<Result<_>>()?);
         Ok(())
     }
 
     fn disarm(&mut self, ebpf: &mut Ebpf) {
         // Dropping a link takes so long that each needs a decoy, and those must go last.
         let mut decoys = Vec::new();
-        while let Some(link) = self.armed.pop() {
+        while let Some(link) = self.armed.pop_back() {
             let probe = Probe { file_offset: decoys.len() as u64 * 4, on_return: false };
             decoys.extend(self.decoy.iter().map(|file| attach(ebpf, file, &probe, self.pid)));
             drop(link);
         }
     }
+}
+
+fn prepend<T>(armed: &mut VecDeque<T>, new: Vec<T>) {
+    new.into_iter().rev().for_each(|probe| armed.push_front(probe));
 }
 
 fn attach(ebpf: &mut Ebpf, file: &File, probe: &Probe, pid: i32) -> Result<UProbeLink> {

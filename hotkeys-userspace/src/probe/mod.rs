@@ -6,6 +6,7 @@ pub mod btf;
 pub mod decode;
 mod decoy;
 mod image;
+mod inflow;
 pub mod kernel;
 mod maps;
 mod peers;
@@ -21,11 +22,11 @@ use aya::{
     programs::{Program, ProgramError, UProbe},
 };
 use bytemuck::Zeroable;
-use hotkeys_ebpf::abi::{Arming, Config, Counters, RING_BYTES};
+use hotkeys_ebpf::abi::{Arming, Config, Counters, Peer, RING_BYTES};
 use procfs::KernelVersion;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-use self::{breakpoints::Breakpoints, maps::Maps, wire::WireHooks};
+use self::{breakpoints::Breakpoints, inflow::Inflow, maps::Maps, wire::WireHooks};
 pub use self::{image::Image, peers::PeerFinder, sys::request_punctual_wakeups, wire::WireHook};
 use crate::server::{commands::CommandTable, process::Process, slots};
 
@@ -61,6 +62,9 @@ pub struct Probes {
     config: Config,
     arming: Arming,
     peers: Arc<PeerFinder>,
+    inflow: Inflow,
+    /// How many of the probes, from the first, only see waiting clients.
+    waiting_probes: usize,
     pub mechanisms: Mechanisms,
 }
 
@@ -70,6 +74,17 @@ impl Probes {
         let uretprobe = !avoid.uretprobe
             && kernel::uretprobe_is_safe_and_fast(&kernel::release(), process.has_seccomp());
         let plan = image::plan(&image.binary, uretprobe)?;
+        let binary = &image.binary;
+        let sees_commands = |offset| {
+            binary
+                .returns
+                .iter()
+                .flatten()
+                .chain([&binary.call])
+                .any(|site| site.file_offset == offset)
+        };
+        let waiting_probes =
+            plan.iter().take_while(|probe| !sees_commands(probe.file_offset)).count();
         let mut ebpf = load_program(avoid)?;
         let wire = WireHooks::load(&mut ebpf);
 
@@ -97,8 +112,21 @@ impl Probes {
             client_addresses: config.kernel.known != 0,
         };
         let peers = Arc::new(PeerFinder::load(&mut ebpf)?);
+        let inflow = Inflow::load(&mut ebpf)?;
         let maps = Maps::take(&mut ebpf)?;
-        Ok(Self { breakpoints, wire, maps, ebpf, process, config, arming: 0, peers, mechanisms })
+        Ok(Self {
+            breakpoints,
+            wire,
+            maps,
+            ebpf,
+            process,
+            config,
+            arming: 0,
+            peers,
+            inflow,
+            waiting_probes,
+            mechanisms,
+        })
     }
 
     pub fn configure(&mut self, change: impl FnOnce(&mut Config)) -> Result<()> {
@@ -115,19 +143,28 @@ impl Probes {
 
     /// Puts the breakpoints in. Every command that begins from then on is measured.
     pub fn arm(&mut self) -> Result<()> {
-        if self.breakpoints.is_armed() {
-            return Ok(());
+        self.arm_from(0)
+    }
+
+    /// The same in half the time, without the probes that see waiting clients being answered.
+    pub fn arm_for_commands(&mut self) -> Result<()> {
+        self.arm_from(self.waiting_probes)
+    }
+
+    fn arm_from(&mut self, first: usize) -> Result<()> {
+        if !self.breakpoints.is_armed() {
+            self.arming = self.arming.wrapping_add(1);
+            self.maps.set_arming(self.arming)?;
         }
-        self.arming = self.arming.wrapping_add(1);
-        self.maps.set_arming(self.arming)?;
         // The kernel takes a bare pid. If its owner is alive on both sides of that, it was ours.
         ensure!(self.process.is_alive(), "the server has exited");
-        let armed = self.breakpoints.arm(&mut self.ebpf);
+        let armed = self.breakpoints.arm(&mut self.ebpf, first);
         if !self.process.is_alive() {
             self.disarm();
             anyhow::bail!("the server has exited");
         }
         armed.map_err(|error| {
+            self.disarm();
             anyhow!(
                 "cannot attach the uprobes ({}); it takes a kernel with CONFIG_UPROBE_EVENTS, and \
                  CAP_SYS_ADMIN if tracefs is not mounted or kernel.perf_event_paranoid is above 2",
@@ -147,6 +184,11 @@ impl Probes {
 
     pub fn peer_finder(&self) -> Arc<PeerFinder> {
         self.peers.clone()
+    }
+
+    /// See [`Inflow::take`].
+    pub fn take_inflow(&mut self) -> Vec<(Peer, u64)> {
+        self.inflow.take(&self.peers)
     }
 
     pub fn watch_sockets(&mut self) -> Result<()> {

@@ -12,8 +12,6 @@ use crate::drain::{Charge, Cost, Estimate};
 
 /// The server's timer counts whole microseconds, so most fast commands take none by it.
 const LEAST_NS: f64 = 100.0;
-/// A probed command runs on colder caches, so its time is off by about this share.
-const TIME_BIAS: f64 = 0.25;
 
 pub struct Sample {
     pub command: u16,
@@ -25,6 +23,8 @@ pub struct Sample {
     /// Its own cost is known, and has not been charged yet.
     pub is_due: bool,
     pub witness: Witness,
+    /// The commands that it stands for, besides its own.
+    pub weight: f64,
 }
 
 impl Sample {
@@ -65,29 +65,29 @@ fn first_key(charge: &Charge) -> u64 {
 
 /// Adds up the evidence of the samples, slice by slice: those of one slice are not independent.
 pub fn weigh(samples: &[Sample], slices: &[Probed], strata: &mut Strata) {
-    let mut sums: HashMap<u16, [f64; 2], foldhash::fast::RandomState> = HashMap::default();
-    for slice in slices.iter().filter(|slice| slice.weight > 0.0) {
-        for sample in &samples[slice.samples.clone()] {
-            let ([calls, time], sum) = (sample.part(), sums.entry(sample.command).or_default());
-            *sum = [sum[0] + calls, sum[1] + time];
+    // By command: its calls and time as estimated, and as measured.
+    let mut sums: HashMap<u16, [(f64, f64); 2], foldhash::fast::RandomState> = HashMap::default();
+    for slice in slices {
+        for sample in samples[slice.samples.clone()].iter().filter(|sample| sample.weight > 0.0) {
+            let parts = sample.part();
+            for (sum, part) in sums.entry(sample.command).or_default().iter_mut().zip(parts) {
+                *sum = (sum.0 + part * sample.weight, sum.1 + part);
+            }
             if let Some(charge) = &sample.charge {
                 let by_key = &mut strata.entry(sample.command).or_default().by_key;
-                *by_key.entry(first_key(charge)).or_default() += calls * slice.weight;
+                *by_key.entry(first_key(charge)).or_default() += parts[0] * sample.weight;
             }
         }
         for (command, [calls, time]) in sums.drain() {
             let stratum = strata.entry(command).or_default();
-            let add = |guess: &mut Guess, sum: f64| {
-                guess.value += sum * slice.weight;
-                guess.variance += sum * sum * slice.weight * (slice.weight + 1.0);
+            let add = |guess: &mut Guess, (estimated, measured): (f64, f64)| {
+                guess.value += estimated;
+                guess.variance += estimated * (estimated + measured);
             };
             add(&mut stratum.evidence.sampled_calls, calls);
             add(&mut stratum.evidence.sampled_ns, time);
             stratum.clusters += 1.0;
         }
-    }
-    for Stratum { evidence, .. } in strata.values_mut() {
-        evidence.sampled_ns.variance += (TIME_BIAS * evidence.sampled_ns.value).powi(2);
     }
 }
 
@@ -101,7 +101,8 @@ impl Stratum {
 
     /// The cost of the commands that `sample` stands for, besides its own. `bytes_left` is as much
     /// of the wire's bytes as nothing explains yet, which bounds what a large sample may claim.
-    pub fn extrapolate(&mut self, sample: &Sample, weight: f64, bytes_left: &mut f64) -> Cost {
+    pub fn extrapolate(&mut self, sample: &Sample, bytes_left: &mut f64) -> Cost {
+        let weight = sample.weight;
         let ([calls, time], [for_calls, for_time]) = (sample.part(), self.corrections());
         let cpu_ns = time * weight * for_time;
         let Some(Charge { cost, .. }) = sample.charge.as_deref() else {
@@ -114,9 +115,7 @@ impl Stratum {
         // A look tells the request's size, but not the reply's.
         let requests = if sample.calls > 0 { whole_calls } else { weight * for_calls };
         let mut replies = match sample.witness {
-            Witness::Nobody if calls < sample.calls as f64 => {
-                requests + weight * (1.0 - sample.unseen())
-            }
+            Witness::Nobody if sample.unseen() < 1.0 => requests + weight * (1.0 - sample.unseen()),
             _ => requests,
         };
         if is_large(cost) {
@@ -134,14 +133,14 @@ impl Stratum {
         extrapolated
     }
 
-    pub fn estimate(&self, charge: &Charge, seen: Cost, slice: &Probed) -> Estimate {
+    pub fn estimate(&self, charge: &Charge, seen: Cost, weight: f64, cluster: u32) -> Estimate {
         // When the command's total is known, only the key's share of it can be off, and the less
         // so the nearer that is to all. A few clusters that agree prove little.
         let calls = self.by_key.get(&first_key(charge)).copied().unwrap_or(0.0);
         let share = calls / self.evidence.sampled_calls.value.max(1.0);
         let agreement =
             if self.grant.is_whole { share * self.clusters / (self.clusters + 2.0) } else { 0.0 };
-        let noise = (slice.weight / (slice.weight + 1.0) * (1.0 - agreement)).sqrt() as f32;
-        Estimate { seen, cluster: slice.cluster, noise: [noise; 3] }
+        let noise = (weight / (weight + 1.0) * (1.0 - agreement)).sqrt() as f32;
+        Estimate { seen, cluster, noise: [noise; 3] }
     }
 }

@@ -7,6 +7,8 @@ use super::{Readings, Timer, Timers, Unsampled};
 
 /// A shortfall of this many calls may be chance, and a later sample may make up for it.
 const CARRIED_CALLS: f64 = 30_000.0;
+/// A probed command runs on colder caches, so its time may be off by about this share.
+const TIME_BIAS: f64 = 0.4;
 
 /// An estimate, and its variance.
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,6 +56,8 @@ struct Account {
     reported: Unsampled,
     /// The most time that may be carried on as noise.
     leeway_ns: f64,
+    /// Of the calls, those that ran at a pace which no sample had. No estimate is raised to them.
+    aside: f64,
 }
 
 #[derive(Default)]
@@ -94,6 +98,20 @@ impl Books {
         }
     }
 
+    /// Finds `calls` among the commands whose estimates fall short, in proportion to that.
+    pub fn set_aside(&mut self, calls: f64, evidence: impl Fn(u16) -> Evidence) {
+        let shortfall = |command, account: &Account| {
+            let Evidence { sampled_calls, runs, .. } = evidence(command);
+            let fresh = account.calls - account.reported.calls as f64;
+            account.timer.map_or(0.0, |_| (fresh - sampled_calls.value - runs).max(0.0))
+        };
+        let all: f64 =
+            (0..).zip(&self.accounts).map(|(command, account)| shortfall(command, account)).sum();
+        for (command, account) in (0..).zip(&mut self.accounts) {
+            account.aside += shortfall(command, account) * (calls / all.max(1.0)).min(1.0);
+        }
+    }
+
     pub fn grant(&mut self, command: u16, evidence: &Evidence) -> Grant {
         let Evidence { sampled_calls, sampled_ns, runs, glimpsed_runs, looked_ns } = *evidence;
         let account = self.account(command);
@@ -107,8 +125,8 @@ impl Books {
             };
         }
         let (calls, time) = ((account.calls - runs).max(0.0), account.cpu_ns.max(0.0));
-        let mut grant =
-            Grant { sampled_calls: calls.min(sampled_calls.most()), ..Grant::default() };
+        let raised = (calls - account.aside).clamp(sampled_calls.value, sampled_calls.most());
+        let mut grant = Grant { sampled_calls: raised.min(calls), ..Grant::default() };
         if sampled_calls.value == 0.0 {
             let runs_in_a_period = super::LOOK_PERIOD.div_duration_f64(super::SLOW);
             grant.unseen_runs = calls.min(glimpsed_runs * runs_in_a_period);
@@ -117,13 +135,23 @@ impl Books {
             // Every run was looked at, so all the time is theirs.
             grant.looked_ns = time;
         } else {
-            // The less certain estimate takes more of the difference.
+            // With the calls known, what is left in doubt is how long each took.
+            let value = sampled_ns.value
+                * if sampled_calls.value >= 1.0 {
+                    grant.sampled_calls / sampled_calls.value
+                } else {
+                    1.0
+                };
+            let sampled_ns = Guess { value, variance: (TIME_BIAS * value).powi(2) };
+            // The less certain estimate takes more of the difference. A look may also have found
+            // the server preempted outside its timer, so the fast commands keep a part regardless.
             let difference = time - sampled_ns.value - looked_ns.value;
             let sampled_part =
                 sampled_ns.variance / (sampled_ns.variance + looked_ns.variance).max(1e-9);
-            let sampled = (sampled_ns.value + difference * sampled_part).clamp(0.0, time);
+            let sampled = (value + difference * sampled_part).max(value / 3.0).min(time);
             grant.looked_ns = (time - sampled.min(sampled_ns.most())).min(looked_ns.most());
-            grant.sampled_ns = (time - grant.looked_ns).min(sampled_ns.most());
+            let claimable = 1.0 - account.aside.min(calls - grant.sampled_calls) / calls.max(1.0);
+            grant.sampled_ns = ((time - grant.looked_ns) * claimable).clamp(0.0, sampled_ns.most());
         }
         account.calls -= runs + grant.sampled_calls + grant.unseen_runs;
         account.cpu_ns -= grant.sampled_ns + grant.looked_ns;
@@ -174,6 +202,7 @@ impl Books {
                 readings.unsampled.insert(command, change);
             }
             let carried = account.calls.clamp(-CARRIED_CALLS, CARRIED_CALLS);
+            account.aside = account.aside.min(carried.max(0.0));
             let with_calls = if account.calls.abs() < 1.0 { 0.0 } else { carried / account.calls };
             let most = account.cpu_ns.abs() * with_calls + std::mem::take(&mut account.leeway_ns);
             (account.calls, account.cpu_ns) = (carried, account.cpu_ns.clamp(-most, most));

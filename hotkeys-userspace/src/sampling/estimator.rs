@@ -2,11 +2,14 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use hotkeys_ebpf::abi::Peer;
+
 use super::{
     Look, Readings, RunId, SLOW, Slice, Timers,
     audit::WindowAudit,
     batch::{self, Sample, Strata, Stratum},
     books::Books,
+    connections::Connections,
     large::{Large, Verdict, Witness, is_large},
     matching::{Probed, Timeline},
     runs::{Fragment, Run, Runs},
@@ -37,6 +40,8 @@ pub struct Estimator {
     timeline: Timeline,
     runs: Runs,
     large: Large,
+    connections: Connections,
+    inflow: Vec<(Peer, u64)>,
     books: Books,
     audit: WindowAudit,
 }
@@ -55,7 +60,15 @@ impl Estimator {
             Event::Uncharged { command, cpu_ns } => {
                 self.books.pay(command, 1, cpu_ns);
                 let (cpu_ns, witness) = (cpu_ns as f64, Witness::Nobody);
-                Sample { command, calls: 1, cpu_ns, charge: None, is_due: false, witness }
+                Sample {
+                    command,
+                    calls: 1,
+                    cpu_ns,
+                    charge: None,
+                    is_due: false,
+                    witness,
+                    weight: 0.0,
+                }
             }
             Event::Charge(charge) => {
                 let Cost { calls, cpu_ns, .. } = charge.cost;
@@ -121,8 +134,10 @@ impl Estimator {
         }
     }
 
-    /// Tells of the bytes that have crossed the sockets, or that they are not being counted.
-    pub fn note_wire(&mut self, bytes: Option<u64>) {
+    /// Tells of the bytes that have crossed the sockets since the last settlement, if they are being
+    /// counted, and of those that the busiest connections sent.
+    pub fn note_wire(&mut self, bytes: Option<u64>, inflow: Vec<(Peer, u64)>) {
+        self.inflow = inflow;
         self.bytes_left = bytes.map(|bytes| self.bytes_left.unwrap_or(0.0) + bytes as f64);
     }
 
@@ -139,9 +154,18 @@ impl Estimator {
     ) -> Readings {
         // The time of `EXEC` is that of its commands, which have timers of their own.
         let exec = table.id_of("exec");
-        let slices = self.timeline.settle();
+        let (slices, unmatched) = self.timeline.settle();
         let mut runs = self.runs.take_ended(timers);
         runs.retain(|run| Some(run.charge.origin.command) != exec);
+        let mut inflow = std::mem::take(&mut self.inflow);
+        // A large request would pass for many small ones.
+        inflow.retain(|(peer, _)| {
+            !self
+                .transfers
+                .iter()
+                .any(|charge| charge.origin.peer == *peer && charge.cost.bytes_in > 1024)
+        });
+        self.connections.weigh(&inflow, &mut self.samples, &slices);
         let mut strata = Strata::default();
         batch::weigh(&self.samples, &slices, &mut strata);
         for run in &runs {
@@ -152,6 +176,9 @@ impl Estimator {
             evidence.looked_ns.variance += run.time.variance;
         }
         self.books.read(timers);
+        self.books.set_aside(unmatched, |command| {
+            strata.get(&command).map(|stratum| stratum.evidence).unwrap_or_default()
+        });
         let mut script_ns = 0.0;
         for (&command, stratum) in &mut strata {
             stratum.grant = self.books.grant(command, &stratum.evidence);
@@ -176,6 +203,7 @@ impl Estimator {
     /// Call this right after settling, when a count begins: nothing older may be charged to it.
     pub fn write_off(&mut self) {
         self.books.write_off();
+        self.connections = Connections::default();
         self.bytes_left = None;
     }
 
@@ -196,16 +224,16 @@ impl Estimator {
         self.transfers.drain(..).for_each(|charge| post(&charge));
         for slice in slices {
             for sample in &mut self.samples[slice.samples.clone()] {
-                let mut stratum = strata.get_mut(&sample.command).filter(|_| slice.weight > 0.0);
-                let extrapolate = |stratum: &mut &mut Stratum| {
-                    stratum.extrapolate(sample, slice.weight, &mut bytes_left)
-                };
+                let mut stratum = strata.get_mut(&sample.command).filter(|_| sample.weight > 0.0);
+                let extrapolate =
+                    |stratum: &mut &mut Stratum| stratum.extrapolate(sample, &mut bytes_left);
                 let mut cost = stratum.as_mut().map(extrapolate).unwrap_or_default();
                 let Some(charge) = &mut sample.charge else { continue };
                 let own = charge.cost;
                 let seen = if std::mem::take(&mut sample.is_due) { own } else { Cost::default() };
                 cost += seen;
-                charge.estimate = stratum.map(|stratum| stratum.estimate(charge, seen, slice));
+                charge.estimate = stratum
+                    .map(|stratum| stratum.estimate(charge, seen, sample.weight, slice.cluster));
                 if cost != Cost::default() {
                     charge.cost = cost;
                     post(charge);
@@ -269,6 +297,7 @@ fn sample_of(charge: &Charge, cpu_ns: f64, is_due: bool) -> Sample {
         charge: Some(Box::new(charge.clone())),
         is_due,
         witness: Witness::Nobody,
+        weight: 0.0,
     }
 }
 

@@ -11,12 +11,12 @@ use super::Slice;
 const ALIKE: f64 = 4.0;
 /// ...after adding this many commands a second to both, as a few in a slice are mostly chance.
 const CHANCE: f64 = 4000.0;
-/// Once traps take this much of a slice, the pace that it would have had without them is unknown.
-const SATURATED: f64 = 0.5;
+/// Once traps take this much of a slice, they set its pace. Its true one is then judged with the
+/// next so many seconds, which tell a burst that goes on from a short pipeline.
+const SATURATED: f64 = 0.4;
+const HORIZON: f64 = 0.0008;
 /// No sample stands for anything further away than this many seconds.
 const REACH: f64 = 5.0;
-/// A probed slice shorter than this, in seconds, joins the one before if their paces are alike.
-const TOO_SHORT: f64 = 0.0008;
 
 #[derive(Default)]
 pub struct Timeline {
@@ -36,7 +36,9 @@ pub struct Probed {
     pub weight: f64,
     time: Range<f64>,
     commands: f64,
-    trap_cost: f64,
+    is_saturated: bool,
+    /// What its pace is judged by: commands, and the seconds that they would have taken unprobed.
+    judged: (f64, f64),
 }
 
 struct Unprobed {
@@ -46,23 +48,24 @@ struct Unprobed {
 }
 
 impl Probed {
-    /// The least and the most commands a second that the server would have run unprobed.
-    fn paces(&self) -> (f64, f64) {
-        let (length, traps) = (self.time.end - self.time.start, self.commands * self.trap_cost);
-        if traps >= SATURATED * length {
-            return (SATURATED / self.trap_cost, f64::INFINITY);
-        }
-        let pace = self.commands / (length - traps);
-        (pace, pace)
+    fn pace(&self) -> f64 {
+        self.judged.0 / self.judged.1
     }
 
-    fn is_like(&self, (least, most): (f64, f64)) -> bool {
-        let ours = self.paces();
-        ours.0 + CHANCE <= ALIKE * (most + CHANCE) && least + CHANCE <= ALIKE * (ours.1 + CHANCE)
+    fn is_like(&self, pace: f64) -> bool {
+        (1.0 / ALIKE..=ALIKE).contains(&((self.pace() + CHANCE) / (pace + CHANCE)))
     }
 
     fn distance(&self, time: f64) -> f64 {
         (self.time.start - time).max(time - self.time.end)
+    }
+
+    /// Whether `next` is the rest of the same window, and of the same traffic.
+    fn goes_on_with(&self, next: &Self) -> bool {
+        let shortest = [self, next].map(|slice| slice.time.end - slice.time.start);
+        self.time.end == next.time.start
+            && shortest[0].min(shortest[1]) < HORIZON
+            && (self.is_saturated && next.is_saturated || self.is_like(next.pace()))
     }
 }
 
@@ -75,53 +78,73 @@ impl Timeline {
         let Some(trap_cost) = slice.trap_cost else {
             let commands = (slice.commands as f64 - self.surplus.max(0.0)).max(0.0);
             self.surplus = (self.surplus - slice.commands as f64).max(0.0);
+            self.follow_last(&time, commands, length);
             if commands > 0.0 {
                 let middle = time.start.midpoint(time.end);
-                self.unprobed.push(Unprobed { middle, commands, pace: commands / length });
+                self.unprobed.push(Unprobed {
+                    middle,
+                    commands,
+                    pace: commands / length.max(HORIZON),
+                });
             }
             return;
         };
         self.surplus += sampled as f64 - slice.commands as f64;
-        if samples.is_empty() {
-            return;
-        }
+        let (commands, traps) = (sampled as f64, sampled as f64 * trap_cost.as_secs_f64());
+        let unprobed_length = (length - traps).max(length / 8.0);
         self.clusters = self.clusters.wrapping_add(1);
-        let (commands, trap_cost) = (sampled as f64, trap_cost.as_secs_f64());
-        let new =
-            Probed { samples, cluster: self.clusters, weight: 0.0, time, commands, trap_cost };
+        let new = Probed {
+            samples,
+            cluster: self.clusters,
+            weight: 0.0,
+            time,
+            commands,
+            is_saturated: traps >= SATURATED * length,
+            judged: (commands, unprobed_length),
+        };
         match self.probed.last_mut() {
-            Some(last)
-                if last.time.end == new.time.start
-                    && length.min(last.time.end - last.time.start) < TOO_SHORT
-                    && last.paces().1.is_finite() == new.paces().1.is_finite()
-                    && last.is_like(new.paces()) =>
-            {
+            Some(last) if last.goes_on_with(&new) => {
                 (last.samples.end, last.time.end) = (new.samples.end, new.time.end);
                 last.commands += commands;
+                last.judged = (last.judged.0 + commands, last.judged.1 + unprobed_length);
             }
-            _ => self.probed.push(new),
+            _ => {
+                self.follow_last(&new.time, commands, unprobed_length);
+                self.probed.extend(Some(new).filter(|new| !new.samples.is_empty()));
+            }
         }
     }
 
-    /// Weighs the probed slices and hands them over.
-    pub fn settle(&mut self) -> Vec<Probed> {
+    fn follow_last(&mut self, time: &Range<f64>, commands: f64, length: f64) {
+        let last = self.probed.last_mut().filter(|last| last.is_saturated);
+        if let Some(last) = last.filter(|last| time.start - last.time.end < HORIZON) {
+            last.judged = (last.judged.0 + commands, last.judged.1 + length);
+        }
+    }
+
+    /// Weighs the probed slices and hands them over, with the commands that none stands for.
+    pub fn settle(&mut self) -> (Vec<Probed>, f64) {
+        let mut unmatched = 0.0;
         for Unprobed { middle, commands, pace } in self.unprobed.drain(..) {
-            let fits = |probed: &&mut Probed| probed.commands > 0.0 && probed.is_like((pace, pace));
+            let fits = |probed: &&mut Probed| probed.commands > 0.0 && probed.is_like(pace);
             let split = self.probed.partition_point(|probed| probed.time.start < middle);
             let (earlier, later) = self.probed.split_at_mut(split);
-            let candidates =
-                earlier.iter_mut().rfind(fits).into_iter().chain(later.iter_mut().find(fits));
-            let nearest =
-                candidates.min_by(|a, b| a.distance(middle).total_cmp(&b.distance(middle)));
-            if let Some(probed) = nearest.filter(|probed| probed.distance(middle) <= REACH) {
-                probed.weight += commands / probed.commands;
+            let sides = [earlier.iter_mut().rfind(fits), later.iter_mut().find(fits)];
+            let nearest = sides
+                .into_iter()
+                .flatten()
+                .min_by(|a, b| a.distance(middle).total_cmp(&b.distance(middle)));
+            match nearest.filter(|probed| probed.distance(middle) <= REACH) {
+                Some(probed) => probed.weight += commands / probed.commands,
+                None => unmatched += commands,
             }
         }
-        std::mem::take(&mut self.probed)
+        (std::mem::take(&mut self.probed), unmatched)
     }
 
     /// Lets a settled slice, whose samples now begin the batch, stand for what comes next too.
     pub fn keep(&mut self, probed: &Probed) {
+        // A moment earlier, so that no new slice joins it.
         let time = probed.time.start - 1e-9..probed.time.end - 1e-9;
         self.probed.push(Probed {
             samples: 0..probed.samples.len(),

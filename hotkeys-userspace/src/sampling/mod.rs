@@ -7,13 +7,14 @@
 //! - Looks from outside at the running command. [`runs`] charges what a command takes beyond [`SLOW`].
 //! - Large transfers at the sockets, which [`large`] charges.
 //!
-//! [`books`] then holds the estimates for each command to the server's own totals, and what they do
+//! [`connections`] holds each client's samples to the bytes that it sent, [`books`] holds the estimates for each command to the server's own totals, and what they do
 //! not explain is reported as unsampled. [`Estimator`] puts these together, and [`pacer`] keeps the
 //! probes within their budget.
 
 mod audit;
 mod batch;
 mod books;
+mod connections;
 mod estimator;
 mod large;
 mod matching;
@@ -36,7 +37,7 @@ pub use self::{
 
 /// A look counts only if the same command is still running this much later. Samples therefore stand
 /// for this much of each command's time, and looks for the rest, so that nothing is counted twice.
-pub const SLOW: Duration = Duration::from_micros(30);
+pub const SLOW: Duration = Duration::from_micros(60);
 /// The mean time from one look to the next.
 pub const LOOK_PERIOD: Duration = Duration::from_millis(1);
 

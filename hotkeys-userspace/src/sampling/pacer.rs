@@ -23,8 +23,10 @@ const LEAST_COST: f64 = 0.0002;
 /// Windows come no more often than this on average, in seconds, for the daemon's own sake...
 const LEAST_CYCLE: f64 = 0.007;
 /// ...nor so often that arming and disarming take more than this share of the time.
-const MOST_ARMING: f64 = 0.25;
+const MOST_ARMING: f64 = 0.33;
 const TICK: f64 = 0.001;
+/// No burst stands out from a flood, so it need not be watched as closely.
+const FLOOD_TICK: f64 = 0.004;
 const SHORTEST_TICK: f64 = 0.00005;
 /// How long a window that a burst has closed goes on, so that one slice holds that burst alone.
 const BURST_SLICE: f64 = 0.00012;
@@ -118,7 +120,7 @@ pub struct Pacer {
     rate: Fading,
     fixed_share: Fading,
     command_cost: Fading,
-    /// Of whole windows: their cost, and the time that arming and disarming them took.
+    /// Of whole windows: their cost, and the logarithm of the time that arming and disarming took.
     window_cost: Fading,
     arming_time: Fading,
     this_window: [f64; 2],
@@ -215,8 +217,20 @@ impl Pacer {
         seconds(self.target_cost())
     }
 
+    /// The geometric mean, as a kernel that is quick most times is quickest when it is asked often.
+    fn arming_time(&self) -> f64 {
+        self.arming_time.mean().map_or(0.0, f64::exp)
+    }
+
+    /// How long to sleep, when `commands` are to run first.
+    fn until_run(&self, commands: f64, pace: f64) -> Duration {
+        let is_flood = pace.min(self.rate.mean().unwrap_or(0.0)) * self.command_cost() >= 0.5;
+        let longest = if is_flood { FLOOD_TICK } else { TICK };
+        Duration::from_secs_f64((commands / pace.max(1.0)).clamp(SHORTEST_TICK, longest))
+    }
+
     fn least_cycle(&self) -> f64 {
-        LEAST_CYCLE.max(self.arming_time.mean().unwrap_or(0.0) / MOST_ARMING)
+        LEAST_CYCLE.max(self.arming_time() / MOST_ARMING)
     }
 
     fn target_cost(&self) -> f64 {
@@ -271,17 +285,14 @@ impl Pacer {
                 let usual = self.window_cost.mean().unwrap_or(cost);
                 // One window that was held open, or a calm one, says little of the next.
                 self.window_cost.add(cost.min(4.0 * usual.max(self.target_cost())), 1.0, 20.0);
-                self.arming_time.add(arming, 1.0, 20.0);
+                self.arming_time.add(arming.max(1e-6).ln(), 1.0, 20.0);
                 let rate = self.rate.mean().unwrap_or(0.0);
                 let gap = (usual * rate / allowance - usual / self.command_cost()).max(0.0);
                 let thrift = (-self.balance / span).exp2().min(1e3);
                 // Evenly spaced windows would alias with periodic traffic.
                 let commands_left = gap * thrift * (0.5 + self.random.f64());
                 self.phase = Phase::Gap { commands_left, length: 0.0 };
-                Step::Wait(
-                    seconds(commands_left / rate.max(tick.pace()).max(1.0))
-                        .min(seconds(TICK / 2.0)),
-                )
+                Step::Wait(self.until_run(commands_left, rate.max(tick.pace())))
             }
             Phase::Gap { commands_left, length } => {
                 let (commands_left, length) =
@@ -294,12 +305,11 @@ impl Pacer {
                 // Traffic that has slowed down must not wait for a count that was planned for more.
                 let is_overdue = self.balance >= 2.0 * span && length >= BUDGET_SPAN;
                 let is_due = commands_left <= pace * SHORTEST_TICK || is_calm || is_overdue;
-                if !is_due || length < self.arming_time.mean().unwrap_or(0.0) {
-                    return Step::Wait(seconds(if is_due {
-                        TICK
-                    } else {
-                        commands_left / pace.max(1.0)
-                    }));
+                if !is_due {
+                    return Step::Wait(self.until_run(commands_left, pace));
+                }
+                if length < self.arming_time() {
+                    return Step::Wait(seconds(TICK));
                 }
                 // The probes slow a saturated server down, so they never take all of a window.
                 Step::Arm(seconds(0.8 * self.target_cost() / (load / (1.0 + load)).max(1e-9)))

@@ -46,8 +46,9 @@ impl TrapCost {
         self.seen.push_back(inside - before);
         let mut sorted = Vec::from(self.seen.clone());
         sorted.sort_unstable();
-        self.median =
-            (sorted.len() >= NEEDED).then(|| sorted[sorted.len() / 2].max(self.calibrated / 2));
+        // A server that waits for its clients inside a window seems slower than it is.
+        self.median = (sorted.len() >= NEEDED)
+            .then(|| sorted[sorted.len() / 2].clamp(self.calibrated / 2, self.calibrated * 5 / 4));
     }
 
     /// What to charge to the budget for each trap: until it is measured, a little too much.

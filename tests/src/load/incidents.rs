@@ -70,6 +70,8 @@ impl Incident {
     /// Makes the keys, and starts any load that is to be there before tracking is.
     pub fn prepare(self, server: &Server) -> Option<Background> {
         let mut client = server.client();
+        // Valkey would free a large key on another thread.
+        client.run("CONFIG SET lazyfree-lazy-user-del no");
         client.run("DEL culprit");
         let mut fill = |script: &str| drop(client.call(&["EVAL", script, "1", "culprit"]));
         match self {

@@ -1,1 +1,0 @@
-//! Tests of the pacer and the estimator together, on a simulated server.
