@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hotkeys_tests::{
     Build, Rig, Server, hotkeys,
-    load::incidents::{Incident, Measure, Truth},
+    load::incidents::{Incident, Truth},
 };
 use serde_json::Value;
 
@@ -14,11 +14,7 @@ const LENGTH: Duration = Duration::from_millis(2400);
 
 /// Checks that the culprit leads, and that no other key is given what is the culprit's.
 fn assert_solved(incident: Incident, report: &Value, truth: Truth) {
-    let field = match truth.measure {
-        Measure::Cpu => "cpu_us",
-        Measure::Bytes => "bytes",
-        Measure::Calls => "calls",
-    };
+    let field = truth.measure.field();
     let keys = report["keys"].as_array().unwrap();
     let leader = keys.iter().max_by_key(|key| key[field].as_u64()).unwrap();
     println!(

@@ -21,7 +21,7 @@ use crate::{
         transfer::{self, Transfers},
     },
     lookout::{Lookout, Reader},
-    sampling::{Audit, Estimator, Readings, Slice},
+    sampling::{Audit, Estimator, Readings, Slice, Timer, Timers},
     server::{commands::Effect, memory::Memory, slots, statistics::Statistics},
 };
 
@@ -167,26 +167,36 @@ impl Collector {
         matches!(&self.regime, Regime::Sampling(estimator) if estimator.is_ripe())
     }
 
-    /// Charges the samples so far, if there are any.
+    /// The timers to settle by. Drain after this: every command that they count must be in a sample
+    /// by then if it is to be in any, or an estimate would stand for it too.
+    pub fn read_timers(
+        &mut self,
+        demand: &Demand,
+        server: &Observed,
+    ) -> Option<Vec<Option<Timer>>> {
+        let Regime::Sampling(estimator) = &mut self.regime else { return None };
+        pass_looks(estimator, demand, &server.lookout, server.attachment.facts.replicas.into());
+        Some(server.lookout.with_reader(Reader::timers))
+    }
+
+    /// Charges the samples so far.
     pub fn settle(
         &mut self,
+        timers: &Timers,
         traffic: Option<Traffic>,
-        demand: &Demand,
         server: &mut Observed,
         tallies: &mut Tallies,
     ) {
         let Regime::Sampling(estimator) = &mut self.regime else { return };
-        pass_looks(estimator, demand, &server.lookout, server.attachment.facts.replicas.into());
         let mut inflow = server.attachment.probes.take_inflow();
         inflow.retain(|_| traffic.is_some_and(|traffic| traffic.is_whole));
         estimator.note_wire(traffic.map(|traffic| traffic.bytes_in + traffic.bytes_out), inflow);
-        let timers = server.lookout.with_reader(Reader::timers);
-        let of_waits = (0..).zip(&timers).filter(|&(id, _)| server.table.get(id).may_block());
+        let of_waits = (0..).zip(timers).filter(|&(id, _)| server.table.get(id).may_block());
         let waits = of_waits.map(|(_, timer)| timer.map_or(0, |timer| timer.calls)).sum();
         if waits != self.waits.0 {
             self.waits = (waits, Instant::now());
         }
-        let readings = estimator.settle(&timers, &server.table, &mut |charge| tallies.post(charge));
+        let readings = estimator.settle(timers, &server.table, &mut |charge| tallies.post(charge));
         tallies.rank_queued();
         tallies.note(&readings);
     }
@@ -215,8 +225,9 @@ impl Collector {
     }
 
     pub fn note_lost(&mut self) {
-        if let Regime::Exact(audit) = &mut self.regime {
-            audit.excuse();
+        match &mut self.regime {
+            Regime::Exact(audit) => audit.excuse(),
+            Regime::Sampling(estimator) => estimator.note_lost(),
         }
     }
 
@@ -233,6 +244,10 @@ impl Collector {
         let Regime::Exact(audit) = &mut self.regime else { return };
         let (timers, facts) =
             (server.lookout.with_reader(Reader::timers), &server.attachment.facts);
+        // It may have begun before the probes came.
+        if server.lookout.running().is_some() {
+            audit.excuse();
+        }
         let has_run = |name: &&str| {
             let timer = server.table.id_of(name).and_then(|id| *timers.get(usize::from(id))?);
             // Before Redis 7 all of `CLIENT` is one command, which we have sent ourselves.

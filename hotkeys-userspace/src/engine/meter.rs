@@ -79,10 +79,6 @@ impl Meter {
         self.patching += PATCHING_COST;
     }
 
-    pub fn note_governed(&mut self) {
-        self.readings.governed = true;
-    }
-
     pub fn tick(&mut self, server: &Observed) -> Result<Tick> {
         let processed = server.processed_commands().unwrap_or(self.processed);
         let elapsed = std::mem::replace(&mut self.last_tick, Instant::now());
@@ -110,9 +106,6 @@ impl Meter {
             bytes_in: now.lost_bytes - before.lost_bytes,
             ..Cost::default()
         };
-        if lost.calls > 0 && before.lost_commands == 0 {
-            log::warn!("the probe could not report some commands; INFO counts them as lost");
-        }
         let (bytes_in, bytes_out) = (now.wire_in - before.wire_in, now.wire_out - before.wire_out);
         let (readings, traffic) = (&mut self.readings, &mut self.traffic);
         (readings.wire_in, readings.wire_out) =

@@ -11,6 +11,7 @@ use super::{
     tallies::{Demand, Tallies},
 };
 use crate::{
+    drain::Cost,
     lookout::Placement,
     sampling::{
         Slice,
@@ -40,6 +41,7 @@ pub struct Tracker {
     overhead: f64,
     /// Counts the times that large transfers have begun to be reported.
     stint: u32,
+    has_warned_of_loss: bool,
 }
 
 impl Tracker {
@@ -56,6 +58,7 @@ impl Tracker {
             last_review: now,
             spent_since_review: Duration::ZERO,
             overhead: 0.0,
+            has_warned_of_loss: false,
             stint: fastrand::u32(1..u32::MAX / 2),
         };
         tracker.begin(server, tallies)?;
@@ -85,7 +88,8 @@ impl Tracker {
             std::thread::sleep(Duration::from_millis(2));
         }
         let tick = self.advance(server, tallies)?;
-        let is_exact = self.pacer.can_begin_exact(&tick);
+        let is_exact = self.pacer.can_begin_exact(&tick)
+            && !(self.pacer.may_sample() && server.lookout.is_in_a_slow_command());
         self.configure(server)?;
         self.arm(true, server)?;
         self.flush(server, tallies)?;
@@ -120,12 +124,15 @@ impl Tracker {
     pub fn flush(&mut self, server: &mut Observed, tallies: &mut Tallies) -> Result<()> {
         let attachment = &server.attachment;
         let stream = attachment.process.word(attachment.calibration.layout.replication_offset, 0);
+        let timers = self.collector.read_timers(&self.demand, server);
         self.advance(server, tallies)?;
         if let Some(offset) = stream {
             self.collector.stream_reached(offset, server, tallies);
         }
-        self.settle(server, tallies);
         self.pass_readings(server, tallies);
+        if let Some(timers) = timers {
+            self.collector.settle(&timers, self.meter.take_traffic(), server, tallies);
+        }
         Ok(())
     }
 
@@ -175,7 +182,7 @@ impl Tracker {
         if self.pacer.can_stay_exact(&std::mem::take(&mut self.pending)) {
             return self.review(server, tallies);
         }
-        self.advance(server, tallies)?;
+        self.flush(server, tallies)?;
         self.sample(server)
     }
 
@@ -225,6 +232,10 @@ impl Tracker {
                 }
             }
             Step::Disarm => {}
+            // The probes have missed the start of that command, so only the looks can charge it.
+            Step::StopSampling if server.lookout.is_in_a_slow_command() => {
+                self.due = Instant::now() + EXACT_TICK
+            }
             Step::StopSampling => {
                 self.arm(true, server)?;
                 self.flush(server, tallies)?;
@@ -242,7 +253,7 @@ impl Tracker {
     ) -> Result<()> {
         placement.keep_clear_of(&server.attachment.process);
         if self.collector.is_ripe() {
-            self.settle(server, tallies);
+            self.flush(server, tallies)?;
         }
         self.review(server, tallies)
     }
@@ -294,19 +305,18 @@ impl Tracker {
         });
     }
 
-    fn settle(&mut self, server: &mut Observed, tallies: &mut Tallies) {
-        if self.is_sampling() {
-            if self.pacer.is_governed() {
-                self.meter.note_governed();
-            }
-            self.collector.settle(self.meter.take_traffic(), &self.demand, server, tallies);
-        }
-    }
-
     fn pass_readings(&mut self, server: &mut Observed, tallies: &mut Tallies) {
-        let readings = self.meter.take_readings(server);
+        let mut readings = self.meter.take_readings(server);
         if readings.lost.calls > 0 {
             self.collector.note_lost();
+        }
+        if self.is_sampling() {
+            // They are estimated like any command that was not probed.
+            readings.lost = Cost::default();
+            readings.governed = self.pacer.is_governed();
+        } else if readings.lost.calls > 0 && !std::mem::replace(&mut self.has_warned_of_loss, true)
+        {
+            log::warn!("the probe could not report some commands; INFO counts them as lost");
         }
         tallies.note(&readings);
     }

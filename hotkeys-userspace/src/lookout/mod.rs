@@ -78,6 +78,10 @@ impl Lookout {
         std::mem::take(&mut self.0.lock().looks)
     }
 
+    pub fn is_in_a_slow_command(&self) -> bool {
+        self.with_reader(Reader::running).is_some()
+    }
+
     /// The command that the server has been running for a noticeable time, if it is.
     pub fn running(&self) -> Option<Running> {
         self.with_reader(Reader::running).filter(|running| running.elapsed >= IDLE_PERIOD)
@@ -98,7 +102,7 @@ impl Shared {
 
     fn keep_looking(&self) {
         // Without it, looks on a busy host are late, and each stands for longer.
-        drop(probe::request_punctual_wakeups());
+        drop(probe::request_punctual_wakeups().and_then(|()| probe::request_real_time()));
         let mut placement = Placement::default();
         let mut state = self.lock();
         while state.mode != Mode::Ended {

@@ -55,18 +55,34 @@ pub fn run_program(program: BorrowedFd<'_>, argument: u64) -> io::Result<()> {
     }
 }
 
-/// Asks the scheduler to wake the calling thread on time, which shortens every window's overrun. A
-/// short time slice gives it no more CPU than before. Kernels before 6.12 ignore the request.
+/// Asks the scheduler to wake the calling thread on time, which shortens every window's overrun: with
+/// a short time slice, which kernels before 6.12 ignore, and a higher priority, if the daemon may
+/// have one and its operator has not lowered it.
 pub fn request_punctual_wakeups() -> io::Result<()> {
     const SHORTEST_SLICE_NS: u64 = 100_000;
+    const URGENT: i32 = -10;
     rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(5000))?;
+    let nice = rustix::process::getpriority_process(None)?;
+    let with = |nice| set_scheduling(libc::SCHED_OTHER, nice, 0, SHORTEST_SLICE_NS);
+    with(if nice > 0 { nice } else { nice.min(URGENT) }).or_else(|_| with(nice))
+}
+
+/// For a thread that works for microseconds at a time. The same conditions apply.
+pub fn request_real_time() -> io::Result<()> {
+    if rustix::process::getpriority_process(None)? > 0 {
+        return Ok(());
+    }
+    set_scheduling(libc::SCHED_FIFO, 0, 1, 0)
+}
+
+fn set_scheduling(policy: i32, nice: i32, priority: u32, slice_ns: u64) -> io::Result<()> {
     let attributes = libc::sched_attr {
         size: size_of::<libc::sched_attr>() as u32,
-        sched_policy: libc::SCHED_OTHER as u32,
+        sched_policy: policy as u32,
         sched_flags: 0,
-        sched_nice: rustix::process::getpriority_process(None)?,
-        sched_priority: 0,
-        sched_runtime: SHORTEST_SLICE_NS,
+        sched_nice: nice,
+        sched_priority: priority,
+        sched_runtime: slice_ns,
         sched_deadline: 0,
         sched_period: 0,
     };

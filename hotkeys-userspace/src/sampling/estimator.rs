@@ -44,6 +44,7 @@ pub struct Estimator {
     inflow: Vec<(Peer, u64)>,
     books: Books,
     audit: WindowAudit,
+    has_lost: bool,
 }
 
 impl Estimator {
@@ -56,6 +57,12 @@ impl Estimator {
     }
 
     pub fn observe(&mut self, event: Event<'_>) {
+        // A window can be held open for long. What does not fit is estimated, as if it were unprobed.
+        let is_slow = |cpu_ns: u64| cpu_ns >= SLOW.as_nanos() as u64 / 2;
+        let matters = matches!(event, Event::Charge(charge) if is_slow(charge.cost.cpu_ns) || is_large(&charge.cost));
+        if self.size >= 2 * FULL && !matters {
+            return self.note_lost();
+        }
         let sample = match event {
             Event::Uncharged { command, cpu_ns } => {
                 self.books.pay(command, 1, cpu_ns);
@@ -72,9 +79,7 @@ impl Estimator {
             }
             Event::Charge(charge) => {
                 let Cost { calls, cpu_ns, .. } = charge.cost;
-                if cpu_ns >= SLOW.as_nanos() as u64 / 2
-                    && !self.runs.note_measured(RunId::of(charge))
-                {
+                if is_slow(cpu_ns) && !self.runs.note_measured(RunId::of(charge)) {
                     return;
                 }
                 self.books.pay(charge.origin.command, calls, cpu_ns);
@@ -141,6 +146,11 @@ impl Estimator {
         self.bytes_left = bytes.map(|bytes| self.bytes_left.unwrap_or(0.0) + bytes as f64);
     }
 
+    /// Some commands of the probed slices have no sample, for a known cause.
+    pub fn note_lost(&mut self) {
+        self.has_lost = true;
+    }
+
     pub fn is_ripe(&self) -> bool {
         self.size >= FULL || self.age >= RIPE
     }
@@ -194,6 +204,9 @@ impl Estimator {
         script_ns -= strata.values().map(|stratum| stratum.inner_ns).sum::<f64>();
         let may_be_inner = |command| Some(command) != exec && !is_script(table.get(command));
         self.books.absorb_into_scripts(script_ns.max(0.0), may_be_inner);
+        if std::mem::take(&mut self.has_lost) {
+            self.audit = WindowAudit::default();
+        }
         let mut readings = Readings { discrepancy: self.audit.check(), ..Readings::default() };
         self.books.close(|command| Some(command) != exec, &mut readings);
         self.begin_batch(&slices);
@@ -203,6 +216,7 @@ impl Estimator {
     /// Call this right after settling, when a count begins: nothing older may be charged to it.
     pub fn write_off(&mut self) {
         self.books.write_off();
+        self.timeline.forget_unmatched();
         self.connections = Connections::default();
         self.bytes_left = None;
     }

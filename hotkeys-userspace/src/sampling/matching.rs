@@ -15,8 +15,12 @@ const CHANCE: f64 = 4000.0;
 /// next so many seconds, which tell a burst that goes on from a short pipeline.
 const SATURATED: f64 = 0.4;
 const HORIZON: f64 = 0.0008;
+/// Commands that the server may have counted before their records came.
+const IN_FLIGHT: f64 = 64.0;
 /// No sample stands for anything further away than this many seconds.
 const REACH: f64 = 5.0;
+/// A slice that none stands for waits this long for one that does.
+const PATIENCE: f64 = 1.2;
 
 #[derive(Default)]
 pub struct Timeline {
@@ -45,6 +49,7 @@ struct Unprobed {
     middle: f64,
     commands: f64,
     pace: f64,
+    has_waited: bool,
 }
 
 impl Probed {
@@ -79,17 +84,15 @@ impl Timeline {
             let commands = (slice.commands as f64 - self.surplus.max(0.0)).max(0.0);
             self.surplus = (self.surplus - slice.commands as f64).max(0.0);
             self.follow_last(&time, commands, length);
-            if commands > 0.0 {
-                let middle = time.start.midpoint(time.end);
-                self.unprobed.push(Unprobed {
-                    middle,
-                    commands,
-                    pace: commands / length.max(HORIZON),
-                });
-            }
-            return;
+            return self.add_unprobed(&time, commands, commands);
         };
         self.surplus += sampled as f64 - slice.commands as f64;
+        // Records that were lost, or that there was no room for.
+        let missing = -self.surplus;
+        if missing > IN_FLIGHT {
+            self.surplus = 0.0;
+            self.add_unprobed(&time, missing, slice.commands as f64);
+        }
         let (commands, traps) = (sampled as f64, sampled as f64 * trap_cost.as_secs_f64());
         let unprobed_length = (length - traps).max(length / 8.0);
         self.clusters = self.clusters.wrapping_add(1);
@@ -115,6 +118,15 @@ impl Timeline {
         }
     }
 
+    /// `commands` of `all` that ran in that `time`.
+    fn add_unprobed(&mut self, time: &Range<f64>, commands: f64, all: f64) {
+        if commands > 0.0 {
+            let (middle, pace) =
+                (time.start.midpoint(time.end), all / (time.end - time.start).max(HORIZON));
+            self.unprobed.push(Unprobed { middle, commands, pace, has_waited: false });
+        }
+    }
+
     fn follow_last(&mut self, time: &Range<f64>, commands: f64, length: f64) {
         let last = self.probed.last_mut().filter(|last| last.is_saturated);
         if let Some(last) = last.filter(|last| time.start - last.time.end < HORIZON) {
@@ -125,7 +137,7 @@ impl Timeline {
     /// Weighs the probed slices and hands them over, with the commands that none stands for.
     pub fn settle(&mut self) -> (Vec<Probed>, f64) {
         let mut unmatched = 0.0;
-        for Unprobed { middle, commands, pace } in self.unprobed.drain(..) {
+        self.unprobed.retain_mut(|&mut Unprobed { middle, commands, pace, ref mut has_waited }| {
             let fits = |probed: &&mut Probed| probed.commands > 0.0 && probed.is_like(pace);
             let split = self.probed.partition_point(|probed| probed.time.start < middle);
             let (earlier, later) = self.probed.split_at_mut(split);
@@ -134,12 +146,18 @@ impl Timeline {
                 .into_iter()
                 .flatten()
                 .min_by(|a, b| a.distance(middle).total_cmp(&b.distance(middle)));
-            match nearest.filter(|probed| probed.distance(middle) <= REACH) {
-                Some(probed) => probed.weight += commands / probed.commands,
-                None => unmatched += commands,
+            if let Some(probed) = nearest.filter(|probed| probed.distance(middle) <= REACH) {
+                probed.weight += commands / probed.commands;
+                return false;
             }
-        }
+            unmatched += if std::mem::replace(has_waited, true) { 0.0 } else { commands };
+            self.now - middle < PATIENCE
+        });
         (std::mem::take(&mut self.probed), unmatched)
+    }
+
+    pub fn forget_unmatched(&mut self) {
+        self.unprobed.clear();
     }
 
     /// Lets a settled slice, whose samples now begin the batch, stand for what comes next too.

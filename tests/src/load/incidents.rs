@@ -40,6 +40,13 @@ pub enum Measure {
     Calls,
 }
 
+impl Measure {
+    /// Its name in the JSON report.
+    pub fn field(self) -> &'static str {
+        ["cpu_us", "bytes", "calls"][self as usize]
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Truth {
     pub measure: Measure,
