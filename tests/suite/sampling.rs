@@ -40,7 +40,6 @@ fn assert_estimates_hold(daemon_flags: &str, options: &str) -> (Rig, Results, u6
     numbered::fill(&mut rig.client, 3);
     let port = rig.server.port;
     let (bytes, results) = rig.track_with(options, |_| saturate(port, 3));
-    println!("{}", rig.admin.run("INFO session").value.text());
     for (key, bytes) in bytes.into_iter().enumerate() {
         assert_within(20, results.net(&numbered::name(key)), bytes);
     }

@@ -341,7 +341,7 @@ impl Tracker {
 
     fn configure(&mut self, server: &mut Observed) -> Result<()> {
         let demand = &self.demand;
-        self.meter.set_clock(demand.is_watched, demand.goal.budget, server);
+        self.meter.profiler().want(demand.is_watched, demand.goal.budget, server);
         let attachment = &mut server.attachment;
         let replicating = attachment.facts.replicas > 0;
         let transfers = self.collector.is_sampling() && attachment.probes.mechanisms.transfers;

@@ -1,6 +1,6 @@
 //! The system calls that no safe crate makes for us.
 
-#![expect(unsafe_code, reason = "this is the daemon's one module of raw system calls")]
+#![expect(unsafe_code, reason = "these are the probes' raw system calls")]
 
 use std::{
     io,

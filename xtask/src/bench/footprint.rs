@@ -14,12 +14,13 @@ use hotkeys_tests::{
 
 use super::{markdown, median, pinned_server, quantile};
 
-const TRIALS: usize = 21;
+const TRIALS: usize = 11;
 
 pub fn measure() -> String {
     let server = pinned_server(Build::REDIS_8_6);
     let mut rows = distinct_keys(&server);
-    rows.push(zipf_cpu(&server));
+    rows.push(zipf_cpu(&server, "SAMPLE 1", "HOTKEYS START METRICS 2 CPU NET"));
+    rows.push(zipf_cpu(&server, "default budget", "HOTKEYS WATCH START"));
     rows.extend(response_times(&server));
     rows.push(reaction_time(&server));
     markdown("What | Measured", rows)
@@ -58,7 +59,7 @@ fn distinct_keys(server: &Server) -> Vec<String> {
     let mut traffic = |out: &mut Vec<u8>| miss(out, sent.replace(sent.get() + 1));
     admin.run("HOTKEYS START METRICS 2 CPU NET");
     let mut rows = Vec::new();
-    for millions in [1, 10] {
+    for millions in [1, 5] {
         let cpu = cpu_percent(&daemon, || {
             drop(load.run(&mut traffic, || sent.get() < millions * 1_000_000))
         });
@@ -71,15 +72,17 @@ fn distinct_keys(server: &Server) -> Vec<String> {
     rows
 }
 
-fn zipf_cpu(server: &Server) -> String {
+fn zipf_cpu(server: &Server, mode: &str, start: &str) -> String {
     let daemon = Daemon::start(server, "");
     let (zipf, mut random) = (Zipf::new(1_000_000, 0.99), fastrand::Rng::new());
     let mut load = Load::connect(server.port, 50, 16);
     let mut traffic = |out: &mut Vec<u8>| miss(out, zipf.draw(&mut random));
     let run = |_| cpu_percent(&daemon, || drop(load.run_for(&mut traffic, Duration::from_secs(2))));
-    let (cpu, _) = daemon.client().track("", || median((0..5).map(run)));
+    let mut admin = daemon.client();
+    admin.run(start);
+    let cpu = median((0..5).map(run));
     format!(
-        "Zipf 0.99 over a million keys, SAMPLE 1 | {:.1} MiB with its maps, {cpu:.1}% of a core",
+        "Zipf 0.99 over a million keys, {mode} | {:.1} MiB with its maps, {cpu:.1}% of a core",
         mebibytes(&daemon)
     )
 }

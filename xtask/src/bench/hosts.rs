@@ -44,9 +44,10 @@ pub fn measure() -> String {
     // They share a binary, and so the kernel's lock on each probe.
     let [tracked, neighbour, ..] = admins.as_mut_slice() else { unreachable!() };
     let mut client = servers[0].client();
-    for (what, client, line) in
-        [("A tracked server's `GET`", &mut client, "GET key"), ("Its `HOTKEYS GET`", tracked, "HOTKEYS GET")]
-    {
+    for (what, client, line) in [
+        ("A tracked server's `GET`", &mut client, "GET key"),
+        ("Its `HOTKEYS GET`", tracked, "HOTKEYS GET"),
+    ] {
         let calm = round_trips(client, line);
         let disturbed = while_arming(neighbour, || round_trips(client, line));
         rows.push(format!("{what} | {calm}; while another is armed and disarmed, {disturbed}"));

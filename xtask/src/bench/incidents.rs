@@ -10,8 +10,9 @@ use serde_json::Value;
 
 use super::{markdown, median, pinned_server, quantile};
 
-const LENGTH: Duration = Duration::from_secs(3);
-const AT_ONE_PERCENT: [Incident; 3] = [Incident::SlowSort, Incident::HugeDelete, Incident::LoopingScript];
+const LENGTH: Duration = Duration::from_secs(2);
+const AT_ONE_PERCENT: [Incident; 3] =
+    [Incident::SlowSort, Incident::HugeDelete, Incident::LoopingScript];
 
 pub fn measure(runs: usize) -> String {
     let server = pinned_server(Build::REDIS_8_6);
@@ -19,10 +20,19 @@ pub fn measure(runs: usize) -> String {
     let row = |incident: Incident| {
         eprintln!("{incident:?}");
         let ours = |budget: u32, runs: usize| {
-            summarize((0..runs).map(|_| watched(&server, &mut daemon.client(), incident, budget)).collect())
+            summarize(
+                (0..runs)
+                    .map(|_| watched(&server, &mut daemon.client(), incident, budget))
+                    .collect(),
+            )
         };
-        let tight = if AT_ONE_PERCENT.contains(&incident) { ours(1, runs.div_ceil(4)) } else { String::new() };
-        let [sparse, whole] = [100, 1].map(|ratio| format!("{:.2}", native(&server, incident, ratio)));
+        let tight = if AT_ONE_PERCENT.contains(&incident) {
+            ours(1, runs.div_ceil(4))
+        } else {
+            String::new()
+        };
+        let [sparse, whole] =
+            [100, 1].map(|ratio| format!("{:.2}", native(&server, incident, ratio)));
         format!("{} | {} | {tight} | {sparse} | {whole}", describe(incident), ours(5, runs))
     };
     markdown(
@@ -52,7 +62,8 @@ fn watched(server: &Server, watcher: &mut Client, incident: Incident, budget: u3
     watcher.run("HOTKEYS WATCH STOP");
     let report: Value = serde_json::from_slice(report.bytes()).expect("the report is JSON");
     let keys = report["keys"].as_array().into_iter().flatten();
-    let leader = keys.max_by_key(|key| key[measure.field()].as_u64()).filter(|key| key["name"] == "culprit");
+    let leader =
+        keys.max_by_key(|key| key[measure.field()].as_u64()).filter(|key| key["name"] == "culprit");
     leader.and_then(|key| key[measure.field()].as_f64()).unwrap_or(0.0) / amount as f64
 }
 
@@ -60,7 +71,8 @@ fn watched(server: &Server, watcher: &mut Client, incident: Incident, budget: u3
 fn native(server: &Server, incident: Incident, ratio: u32) -> f64 {
     let (_load, mut client) = (incident.prepare(server), server.client());
     let before = client.command_micros("incr");
-    let (truth, results) = client.track(&format!("SAMPLE {ratio}"), || incident.run(server, LENGTH));
+    let (truth, results) =
+        client.track(&format!("SAMPLE {ratio}"), || incident.run(server, LENGTH));
     let (found, truth) = match truth.measure {
         Measure::Cpu => (results.cpu("culprit"), truth.amount),
         Measure::Bytes => (results.net("culprit"), truth.amount),
@@ -72,5 +84,9 @@ fn native(server: &Server, incident: Incident, ratio: u32) -> f64 {
 fn summarize(ratios: Vec<f64>) -> String {
     let right = ratios.iter().filter(|ratio| (0.75..=1.25).contains(*ratio)).count();
     let [least, most] = [0.0, 1.0].map(|share| quantile(ratios.clone(), share));
-    format!("**{right} of {}**; {:.2} ({least:.2} to {most:.2})", ratios.len(), median(ratios.clone()))
+    format!(
+        "**{right} of {}**; {:.2} ({least:.2} to {most:.2})",
+        ratios.len(),
+        median(ratios.clone())
+    )
 }

@@ -2,8 +2,9 @@
 //! generator, shares the other with the daemons.
 
 mod accuracy;
-mod chart;
 mod footprint;
+mod hosts;
+mod incidents;
 mod overhead;
 
 use std::env;
@@ -20,10 +21,14 @@ const PAGE: &str = "docs/performance.md";
 enum Part {
     /// GET alone, with enough rounds to tell small costs apart
     Get,
-    /// SET, a wide MGET and a script
+    /// SET, a wide MGET and a script; only printed
     Others,
+    /// Slow commands, large replies and bursts
+    Incidents,
     Accuracy,
     Footprint,
+    /// Twenty servers under one daemon
+    Hosts,
 }
 
 #[derive(clap::Args)]
@@ -33,7 +38,10 @@ pub struct Args {
     /// Rounds of GET; the other workloads get a sixth as many
     #[arg(long, default_value_t = 41, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
-    /// Also put the results in docs/performance.md and its chart
+    /// Runs of each incident
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// Also put the results in docs/performance.md
     #[arg(long)]
     write: bool,
 }
@@ -58,20 +66,24 @@ pub fn run(host: &Host, args: &Args) -> Result<()> {
     let rounds = usize::from(args.rounds);
     if wants(Part::Get) {
         let cells = overhead::measure(&[overhead::Workload::Get], rounds);
-        publish("get", overhead::table(&cells))?;
-        if args.write {
-            host.shell.write_file("docs/overhead.svg", chart::draw(&cells))?;
-        }
+        println!("{}\n", overhead::table(&cells));
+        publish("get", overhead::summary(&cells))?;
     }
     if wants(Part::Others) {
         let cells = overhead::measure(&overhead::Workload::OTHERS, (rounds / 6) | 1);
-        publish("others", overhead::table(&cells))?;
+        println!("{}\n", overhead::table(&cells));
+    }
+    if wants(Part::Incidents) {
+        publish("incidents", incidents::measure(args.runs.into()))?;
     }
     if wants(Part::Accuracy) {
         publish("accuracy", accuracy::measure())?;
     }
     if wants(Part::Footprint) {
         publish("footprint", footprint::measure())?;
+    }
+    if wants(Part::Hosts) {
+        publish("hosts", hosts::measure())?;
     }
     Ok(())
 }

@@ -77,7 +77,8 @@ pub enum Mode {
     Ours {
         sample: u32,
     },
-    Budget,
+    /// A watch with this budget in percent, as `report` and `top` have.
+    Budget(u32),
     Native {
         sample: u32,
     },
@@ -85,11 +86,12 @@ pub enum Mode {
 }
 
 impl Mode {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Untracked,
         Self::Ours { sample: 1 },
         Self::Ours { sample: 100 },
-        Self::Budget,
+        Self::Budget(5),
+        Self::Budget(1),
         Self::Native { sample: 1 },
         Self::Native { sample: 100 },
         Self::Monitor,
@@ -97,19 +99,15 @@ impl Mode {
 
     /// Lets sampling settle, and begins the run anywhere between two windows.
     fn warm_up(self) -> Duration {
-        let samples = matches!(self, Self::Budget | Self::Ours { sample: 2.. });
-        Duration::from_millis(if samples { fastrand::u64(150..350) } else { 20 })
-    }
-
-    pub fn is_ours(self) -> bool {
-        matches!(self, Self::Ours { .. } | Self::Budget)
+        let samples = matches!(self, Self::Budget(_) | Self::Ours { sample: 2.. });
+        Duration::from_millis(if samples { fastrand::u64(250..400) } else { 20 })
     }
 
     pub fn name(self) -> String {
         match self {
             Self::Untracked => "not tracking".into(),
             Self::Ours { sample } => format!("hotkeys, SAMPLE {sample}"),
-            Self::Budget => "hotkeys, --max-overhead 5".into(),
+            Self::Budget(percent) => format!("hotkeys, --max-overhead {percent}"),
             Self::Native { sample } => format!("native, SAMPLE {sample}"),
             Self::Monitor => "MONITOR".into(),
         }
@@ -117,8 +115,7 @@ impl Mode {
 }
 
 struct Stand {
-    plain: Daemon,
-    budgeted: Daemon,
+    daemon: Daemon,
     server: Server,
 }
 
@@ -131,13 +128,15 @@ struct Run {
 }
 
 pub struct Cell {
-    pub server: &'static str,
+    server: &'static str,
     workload: Workload,
-    pub pipeline: usize,
-    pub mode: Mode,
+    pipeline: usize,
+    mode: Mode,
     runs: Vec<Run>,
     /// Each run's CPU per command, over the mean of the untracked runs just before and after it.
     ratios: Vec<f64>,
+    /// The same for its p99 latency.
+    latency_ratios: Vec<f64>,
 }
 
 impl Cell {
@@ -149,15 +148,11 @@ impl Cell {
 pub fn measure(workloads: &[Workload], rounds: usize) -> Vec<Cell> {
     let mut cells = Vec::new();
     for (name, build, modes) in
-        [("8.6", Build::REDIS_8_6, &Mode::ALL[..]), ("7.0", Build::DEBIAN, &Mode::ALL[..4])]
+        [("8.6", Build::REDIS_8_6, &Mode::ALL[..]), ("7.0", Build::DEBIAN, &Mode::ALL[..5])]
     {
         let server = pinned_server(build);
         numbered::fill(&mut server.client(), KEYS);
-        let stand = Stand {
-            plain: Daemon::start(&server, ""),
-            budgeted: Daemon::start(&server, "--max-overhead 5"),
-            server,
-        };
+        let stand = Stand { daemon: Daemon::start(&server, ""), server };
         for (&workload, pipeline) in
             workloads.iter().flat_map(|workload| [(workload, 16), (workload, 1)])
         {
@@ -169,6 +164,7 @@ pub fn measure(workloads: &[Workload], rounds: usize) -> Vec<Cell> {
                 mode,
                 runs: Vec::new(),
                 ratios: Vec::new(),
+                latency_ratios: Vec::new(),
             };
             let mut group: Vec<Cell> = modes.iter().map(new_cell).collect();
             stand.interleave(&mut group, rounds);
@@ -198,6 +194,8 @@ impl Stand {
                 let cell = &mut group[index];
                 let (tracked, after) = (run(cell.mode), run(Mode::Untracked));
                 cell.ratios.push(2.0 * tracked.cpu_micros / (before.cpu_micros + after.cpu_micros));
+                cell.latency_ratios
+                    .push(2.0 * tracked.latency[1] / (before.latency[1] + after.latency[1]));
                 cell.runs.push(tracked);
                 before = after;
             }
@@ -208,13 +206,23 @@ impl Stand {
         let (mut admin, sample) = match mode {
             Mode::Untracked => return work(),
             Mode::Monitor => return self.monitoring(work),
-            Mode::Ours { sample } => (self.plain.client(), sample),
-            Mode::Budget => (self.budgeted.client(), 1),
+            Mode::Ours { sample } => (self.daemon.client(), sample),
+            Mode::Budget(percent) => return self.watching(percent, work),
             Mode::Native { sample } => (self.server.client(), sample),
         };
         admin.run(&format!("HOTKEYS START METRICS 2 CPU NET SAMPLE {sample}"));
         let run = work();
         admin.run("HOTKEYS STOP");
+        run
+    }
+
+    fn watching(&self, percent: u32, work: impl FnOnce() -> Run) -> Run {
+        let mut watcher = self.daemon.client();
+        watcher.run(&format!("HOTKEYS WATCH START {percent}"));
+        let run = work();
+        watcher.run("HOTKEYS WATCH STOP");
+        // It is answered once the probes are out.
+        watcher.run("INFO probes");
         run
     }
 
@@ -260,4 +268,25 @@ pub fn table(cells: &[Cell]) -> String {
     };
     let heading = "Redis | Command | Pipeline | Mode | CPU ratio | Quartiles | CPU, µs | 1,000/s | p50, ms | p99, ms | p99.9, ms";
     markdown(heading, cells.iter().map(row))
+}
+
+/// A row for each mode, and a column for each server and pipeline.
+pub fn summary(cells: &[Cell]) -> String {
+    let groups: Vec<&[Cell]> =
+        cells.chunk_by(|a, b| (a.server, a.pipeline) == (b.server, b.pipeline)).collect();
+    let titles = groups
+        .iter()
+        .map(|group| format!("Redis {}, pipeline {}", group[0].server, group[0].pipeline));
+    let row = |mode: Mode| {
+        let figures = groups.iter().map(|group| {
+            let cell = group.iter().find(|cell| cell.mode == mode);
+            cell.map_or(String::new(), |cell| {
+                format!("**{:.2}** / {:.2}", cell.ratio(), median(cell.latency_ratios.clone()))
+            })
+        });
+        std::iter::once(mode.name()).chain(figures).collect::<Vec<_>>().join(" | ")
+    };
+    let heading: Vec<String> =
+        std::iter::once("**CPU** / p99 latency".into()).chain(titles).collect();
+    markdown(&heading.join(" | "), Mode::ALL.map(row))
 }

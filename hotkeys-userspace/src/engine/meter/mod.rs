@@ -1,10 +1,13 @@
-//! Reads what is not a charge: the counters of the probe and of the server, and the CPU clock.
+//! Reads what is not a charge: the counters of the probe and of the server.
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use hotkeys_ebpf::abi::Counters;
 
+mod profiler;
+
+use self::profiler::Profiler;
 use super::observed::Observed;
 use crate::{
     drain::Cost,
@@ -20,10 +23,6 @@ const HOOKS_PER_TRAP: u32 = 32;
 /// again after a while.
 const HOOK_SHARE: f64 = 0.4;
 const HOOK_ABSENCE: Duration = Duration::from_secs(5);
-/// What a tick of the CPU clock costs in a virtual machine, and the part of the budget that it gets.
-const CLOCK_TICK_COST: Duration = Duration::from_micros(30);
-const CLOCK_SHARE: f64 = 0.08;
-const CLOCK_HERTZ: (f64, f64) = (30.0, 100.0);
 
 pub struct Meter {
     pub trap_cost: TrapCost,
@@ -32,8 +31,9 @@ pub struct Meter {
     last_tick: Instant,
     /// Costs that no counter of the probe shows, since the last tick.
     patching: Duration,
-    server_cpu: Duration,
-    clock_hertz: u32,
+    profiler: Profiler,
+    /// What it has cost since the last tick.
+    profiling: Duration,
     hooks_left: Option<Instant>,
     /// Since the hooks were last judged: when that was, and what they have cost.
     hook_span: (Instant, Duration),
@@ -61,8 +61,8 @@ impl Meter {
             processed: server.processed_commands().unwrap_or(0),
             last_tick: Instant::now(),
             patching: Duration::ZERO,
-            server_cpu: main_thread_cpu(server).unwrap_or_default(),
-            clock_hertz: 0,
+            profiler: Profiler::new(server),
+            profiling: Duration::ZERO,
             hooks_left: None,
             hook_span: (Instant::now(), Duration::ZERO),
             readings: Readings::default(),
@@ -96,9 +96,7 @@ impl Meter {
         let calls = now.wire_calls.saturating_sub(before.wire_calls);
         let hooks = (trap_cost / HOOKS_PER_TRAP).mul_f64(calls as f64);
         let commands = growth(processed, std::mem::replace(&mut self.processed, processed));
-        // The clock ticks only while the server runs.
-        let clock = CLOCK_TICK_COST.mul_f64(elapsed.as_secs_f64() * f64::from(self.clock_hertz));
-        let spent_otherwise = hooks + if calls + commands > 0 { clock } else { Duration::ZERO };
+        let spent_otherwise = hooks + std::mem::take(&mut self.profiling);
 
         let lost = Cost {
             calls: now.lost_commands - before.lost_commands,
@@ -122,12 +120,7 @@ impl Meter {
     /// All since the last call, up to the last tick.
     pub fn take_readings(&mut self, server: &mut Observed) -> Readings {
         let mut readings = std::mem::take(&mut self.readings);
-        if let Some(now) = main_thread_cpu(server) {
-            readings.server_cpu = now.saturating_sub(std::mem::replace(&mut self.server_cpu, now));
-        }
-        if let Some(clock) = server.clock.as_mut().filter(|_| self.clock_hertz > 0) {
-            readings.profile = clock.take();
-        }
+        self.profiling += self.profiler.read(server, &mut readings);
         readings
     }
 
@@ -169,34 +162,7 @@ impl Meter {
         Ok(true)
     }
 
-    /// Runs the clock as fast as `budget` allows, or stops it.
-    pub fn set_clock(&mut self, is_wanted: bool, budget: Option<f64>, server: &mut Observed) {
-        let affordable = budget.unwrap_or(1.0) * CLOCK_SHARE / CLOCK_TICK_COST.as_secs_f64();
-        let hertz =
-            if is_wanted { affordable.clamp(CLOCK_HERTZ.0, CLOCK_HERTZ.1) as u32 } else { 0 };
-        let Some(clock) = server.clock.as_mut().filter(|_| hertz != self.clock_hertz) else {
-            return;
-        };
-        clock.stop();
-        self.clock_hertz = 0;
-        match (hertz > 0).then(|| clock.start(hertz)) {
-            Some(Ok(())) => self.clock_hertz = hertz,
-            Some(Err(error)) => {
-                log::warn!("activities cannot be told apart: {error:#}");
-                server.clock = None;
-            }
-            None => {}
-        }
+    pub fn profiler(&mut self) -> &mut Profiler {
+        &mut self.profiler
     }
-}
-
-fn main_thread_cpu(server: &Observed) -> Option<Duration> {
-    let thread = server.attachment.process.proc().task_main_thread().ok()?;
-    let exact = thread.schedstat().map(|stat| Duration::from_nanos(stat.sum_exec_runtime));
-    let in_ticks = |_| {
-        thread.stat().map(|stat| {
-            Duration::from_millis((stat.utime + stat.stime) * 1000 / procfs::ticks_per_second())
-        })
-    };
-    exact.or_else(in_ticks).ok()
 }
