@@ -117,7 +117,11 @@ impl Report {
     pub fn busiest(&self) -> Option<&Node> {
         self.nodes.iter().filter(|node| node.up).min_by_key(|node| {
             let busy = (node.busy().unwrap_or(0.0) * 1e6) as u64;
-            Reverse((node.running.is_some(), busy, node.total.cpu_us))
+            Reverse((
+                node.running.as_ref().is_some_and(RunningCommand::is_stuck),
+                busy,
+                node.total.cpu_us,
+            ))
         })
     }
 

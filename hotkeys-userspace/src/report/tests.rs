@@ -99,13 +99,14 @@ impl Scene {
 #[test]
 fn plain_load_is_blamed_on_no_key() {
     let mut scene = Scene::saturated();
+    scene.post("web get key:stalled", [40_000, 30, 1]);
     scene.assert_says(&[
         "100% busy",
         "70% of its main thread's time goes to network",
         "family key:*",
         "no single key",
     ]);
-    assert_eq!(scene.cause("other keys"), 990 * 3000);
+    assert_eq!(scene.cause("other keys"), 991 * 3000);
 }
 
 #[test]

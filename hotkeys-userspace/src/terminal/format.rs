@@ -160,7 +160,7 @@ pub fn cause_note(node: &Node, cause: &Cause) -> String {
                 node.connecting_hosts.first().map(|host| format!(", most from {}", host.name));
             format!("{}/s{}", rate(node.new_connections), host.unwrap_or_default())
         }
-        (CauseKind::Activity, "network") => wire(node).unwrap_or_default(),
+        (CauseKind::Activity, "network") => format!("{} commands/s", rate(node.all_commands.calls)),
         _ => String::new(),
     }
 }
@@ -169,7 +169,7 @@ pub fn wire(node: &Node) -> Option<String> {
     let bytes = node.wire_bytes_in.saturating_add(node.wire_bytes_out);
     (bytes > 0 && node.server_cpu_us > 0).then(|| {
         let rate = amount(Metric::Bytes, bytes as f64 / node.seconds());
-        format!("{rate}/s, of which keys explain {}", round_percent(node.wire_share_of_keys))
+        format!("{rate}/s, {} of it for keys", round_percent(node.wire_share_of_keys))
     })
 }
 

@@ -16,9 +16,11 @@ use crate::{
 const NOTABLE: f64 = 0.01;
 const NOTABLE_IF_SLOW: f64 = 0.002;
 const SLOW_CALL_US: u64 = 1000;
+/// The server's timer runs on while it waits for a core, so any one call may seem to take this long.
+const STALL_US: u64 = 50_000;
 /// Less than this, each second, is not worth a word however idle the server is.
 const LEAST_CPU_US: f64 = 500.0;
-const LEAST_BYTES: f64 = 100_000.0;
+const LEAST_BYTES: f64 = 500_000.0;
 const LEAST_CONNECTIONS: f64 = 50.0;
 const LEAST_EVICTIONS: f64 = 100.0;
 
@@ -35,11 +37,6 @@ pub struct Findings<'a> {
     node: &'a Node,
 }
 
-fn is_slow(row: &Row) -> bool {
-    let command = words::leader(&row.commands, Metric::Cpu);
-    command.is_some_and(|command| command.cpu_us / command.calls.max(1) >= SLOW_CALL_US)
-}
-
 fn activity(cause: &Cause) -> Option<Activity> {
     let is_named = |activity: &Activity| activity.name() == cause.name;
     Activity::ALL.into_iter().find(is_named).filter(|_| cause.kind == CauseKind::Activity)
@@ -53,6 +50,13 @@ impl<'a> Findings<'a> {
     /// Most important first.
     pub fn notable(&self) -> Vec<Finding<'a>> {
         let mut found: Vec<_> = self.node.causes.iter().filter_map(|it| self.by_cpu(it)).collect();
+        // Beside a cause ten times as large, the key that happens to lead is a bystander.
+        let largest = found.first().and_then(|chief| chief.cause).map_or(0, |cause| cause.cpu_us);
+        found.retain(|it| {
+            !it.is_about_a_key
+                || it.is_slow
+                || it.cause.is_some_and(|key| key.cpu_us >= largest / 10)
+        });
         found.extend(
             [Activity::Connections, Activity::Eviction]
                 .into_iter()
@@ -88,6 +92,17 @@ impl<'a> Findings<'a> {
         self.report.rows(ranking).iter().find(|row| row.name == cause.name)
     }
 
+    /// Whether its chief command is slow by nature, and did not just meet a stall.
+    fn is_slow(&self, row: &Row) -> bool {
+        let Some(own) = words::leader(&row.commands, Metric::Cpu) else { return false };
+        let is_costly_anywhere = self.report.commands.iter().any(|all| {
+            all.name == own.name
+                && all.amounts.cpu_us / all.amounts.calls.max(1) >= SLOW_CALL_US / 10
+        });
+        own.cpu_us / own.calls.max(1) >= SLOW_CALL_US
+            && (is_costly_anywhere || own.calls >= 8 || own.cpu_us >= STALL_US)
+    }
+
     /// The script that most of the row's time must have gone to.
     fn script(&self, row: &Row) -> Option<&'a Row> {
         let command = words::leader(&row.commands, Metric::Cpu)?;
@@ -105,12 +120,14 @@ impl<'a> Findings<'a> {
         let ordinary = amounts.get(8).or(amounts.last()).copied().unwrap_or(0);
         let (own, error) = (key.amounts.get(metric), key.error.get(metric));
         let share = key.share.get(metric);
-        error < own && (share >= 0.2 || share >= 0.02 && (own - error) / 5 >= ordinary)
+        let may_be_a_stall = metric == Metric::Cpu && own < STALL_US;
+        error < own
+            && (share >= 0.2 || share >= 0.02 && (own - error) / 5 >= ordinary && !may_be_a_stall)
     }
 
     fn by_cpu(&self, cause: &'a Cause) -> Option<Finding<'a>> {
         let row = self.row(cause);
-        let is_slow = row.is_some_and(is_slow);
+        let is_slow = row.is_some_and(|row| self.is_slow(row));
         let is_notable = match (cause.kind, activity(cause)) {
             _ if self.rate(cause.cpu_us) < LEAST_CPU_US => false,
             (CauseKind::Activity, None) => {
@@ -229,7 +246,7 @@ impl<'a> Findings<'a> {
             (CauseKind::Activity, _) => name(&cause.name),
             (kind, None) => format!("{} {}", kind.name(), name(&cause.name)),
             (kind, Some(row)) => {
-                let usage = words::usage(kind, row, self.script(row), is_slow(row));
+                let usage = words::usage(kind, row, self.script(row), self.is_slow(row));
                 format!("{} {} ({usage})", kind.name(), name(&row.name))
             }
         }

@@ -40,7 +40,7 @@ fn sentences(report: &Report, node: &Node, subject: &str) -> String {
     if !node.up {
         return format!("{subject} is not being tracked.");
     }
-    if let Some(running) = &node.running {
+    if let Some(running) = node.running.as_ref().filter(|running| running.is_stuck()) {
         return format!(
             "{subject} is stuck in {}, and every other client waits. {}",
             running.describe(),

@@ -113,6 +113,7 @@ pub fn cure(cause: &Cause, row: Option<&Row>, is_slow: bool) -> &'static str {
         }
         "publish" | "spublish" => CURE_FOR_CHANNEL,
         "del" if is_slow => "Delete large keys with UNLINK.",
+        "get" | "set" | "mget" | "mset" if is_slow => CURE_FOR_BYTES,
         "flushall" | "flushdb" => "Flush with ASYNC.",
         _ if is_script(command) => "Make the script do less in each call, or call it less often.",
         _ if cause.kind == CauseKind::Command => "Send that command less often.",
@@ -137,6 +138,11 @@ pub fn cure_for_running(running: &RunningCommand) -> &'static str {
 }
 
 impl RunningCommand {
+    /// A shorter one is more likely one of many, which the causes describe better.
+    pub fn is_stuck(&self) -> bool {
+        self.elapsed_ms >= 1000
+    }
+
     /// Such as "sort on key queue from worker, for 3.20s so far".
     pub fn describe(&self) -> String {
         let details =

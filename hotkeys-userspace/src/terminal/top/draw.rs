@@ -58,7 +58,11 @@ pub fn draw(frame: &mut Frame<'_>, view: &View) {
     };
     draw_detail(frame, detail, view);
     let whose = report.busiest().filter(|_| report.nodes.len() > 1);
-    let whose = whose.map_or(String::new(), |node| format!("; the bar is {}", node.name));
+    let whose = match (whose, report.busiest().and_then(format::wire)) {
+        (Some(node), _) => format!("; the bar is {}", node.name),
+        (None, Some(wire)) => format!("; wire {wire}"),
+        (None, None) => String::new(),
+    };
     frame.render_widget(Line::from(format!("SHARE is of {whole_name}{whose}")).dim(), caption);
     frame.render_widget(Line::from(KEYS).dim(), footer);
 }
@@ -98,7 +102,14 @@ fn header(view: &View) -> Vec<Line<'static>> {
         Some(Line::from(format!("{}: {}", node.name, format::gaps(node)?)).yellow())
     });
     let running = up.iter().filter_map(|node| {
-        Some(Line::from(format!("{} runs {}", node.name, node.running.as_ref()?.describe())).red())
+        Some(
+            Line::from(format!(
+                "{} runs {}",
+                node.name,
+                node.running.as_ref().filter(|it| it.is_stuck())?.describe()
+            ))
+            .red(),
+        )
     });
     lines.extend(down.chain(running).chain(gaps).take(MAX_NOTICES));
     lines
