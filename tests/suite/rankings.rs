@@ -217,3 +217,22 @@ fn an_even_split_is_marked_and_not_called_exact() {
     let line = |key: &str| table.lines().find(|line| line.starts_with(key)).unwrap();
     assert!(line("one ").contains(" split ") && line("alone ").contains(" exact "), "{table}");
 }
+
+#[test]
+fn a_command_without_keys_is_the_cause_and_the_only_key_is_not_blamed() {
+    for build in OLD_AND_NEW {
+        let mut rig = Rig::start(build);
+        rig.client.pipeline((0..50_000).map(|id| encode(&["SET", &format!("order:{id}"), "v"])));
+        let report = watched(&mut rig, |client| {
+            repeat(client, "KEYS cart:*", 100);
+            client.run("GET innocent");
+        });
+        let (cause, summary) = (&report["nodes"][0]["causes"][0], report["summary"].to_string());
+        assert_eq!([&cause["kind"], &cause["name"]], ["command", "keys"]);
+        assert!(summary.contains("command keys") && !summary.contains("innocent"), "{summary}");
+        let keys = row(&report["commands"], "keys");
+        assert_within(10, keys["cpu_us"].as_u64().unwrap(), rig.client.command_micros("keys"));
+        let detail = rig.admin.run("HOTKEYS DETAIL CAUSES COUNT 1").value;
+        assert_eq!(detail.list()[0]["name"].text(), "keys");
+    }
+}

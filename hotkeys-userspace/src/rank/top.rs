@@ -176,22 +176,19 @@ impl<Note: Default> TopTable<Note> {
             *floor = (*floor).max(*first_out);
         }
         let mut stays = ceilings.iter().map(|row| row.iter().zip(self.floor).any(|(&c, f)| c > f));
-        self.entries.retain(|entry| {
-            let stays = stays.next() == Some(true);
-            if !stays {
-                accumulate(&mut self.evicted, measures(&entry.cost));
-            }
-            stays
-        });
+        self.entries.retain(|_| stays.next() == Some(true));
         self.evictions += (before - self.names()) as u64;
 
         self.index.clear();
         (self.name_bytes, self.room) = (0, self.room.emptied());
+        let mut kept = [0; 3];
         for (at, entry) in (0..).zip(&self.entries) {
             self.index.insert_unique(entry.hash(), at, |&at| self.entries[at as usize].hash());
             self.name_bytes += entry.name.len();
             self.room.occupy(entry.places());
+            accumulate(&mut kept, measures(&entry.cost));
         }
+        self.evicted = std::array::from_fn(|at| self.total()[at].saturating_sub(kept[at]));
     }
 
     /// The positions of the `count` heaviest by `metric`, heaviest first and ties by first

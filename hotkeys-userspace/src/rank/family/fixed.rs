@@ -39,22 +39,25 @@ pub fn fold(key: &[u8], patterns: &[Pattern], family: &mut Vec<u8>) -> NamedBy {
         family.extend_from_slice(pattern.text.as_bytes());
         return NamedBy::Operator;
     }
-    match shapes::binary_id(key) {
-        Some(id) => {
-            fold_text(&key[..id.start], family);
-            family.push(b'*');
-            fold_text(&key[id.end..], family);
-        }
-        None => fold_text(key, family),
+    if !fold_text(key, family)
+        && let Some(id) = shapes::binary_id(key)
+    {
+        family.clear();
+        fold_text(&key[..id.start], family);
+        family.push(b'*');
+        fold_text(&key[id.end..], family);
     }
     NamedBy::Rules
 }
 
-fn fold_text(mut rest: &[u8], family: &mut Vec<u8>) {
+/// Returns whether all of it was printable ASCII.
+fn fold_text(mut rest: &[u8], family: &mut Vec<u8>) -> bool {
+    let mut is_printable = true;
     while let Some(&first) = rest.first() {
         let word = Word::starting(rest);
         let mut len = word.text.len();
         if len == 0 {
+            is_printable &= matches!(first, b' '..=b'~');
             let domain = if first == b'@' { shapes::mail_domain(&rest[1..]) } else { None };
             if domain.is_some() {
                 family.truncate(shapes::mailbox_start(family));
@@ -70,6 +73,7 @@ fn fold_text(mut rest: &[u8], family: &mut Vec<u8>) {
         }
         rest = &rest[len..];
     }
+    is_printable
 }
 
 /// `family` with the words folded that [`fold`] spared as names with a number inside.
@@ -211,6 +215,7 @@ mod tests {
             ("at:2026-01-31T10:20Z", "at:*"),
             ("ключ:7", "ключ:*"),
             ("user\x007\0cart", "user\0*\0cart"),
+            ("celery\x06\x163", "celery\x06\x16*"),
             ("", ""),
         ] {
             assert_eq!(folded(key, &[]), family);

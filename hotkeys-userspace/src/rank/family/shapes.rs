@@ -94,15 +94,10 @@ pub fn mailbox_start(folded: &[u8]) -> usize {
 
 /// The part of `key` that is raw bytes, such as a hash. Those may look like text at either end, so
 /// it reaches as far as the nearest plain words.
-#[inline]
-pub fn binary_id(key: &[u8]) -> Option<Range<usize>> {
-    let is_text = key.iter().fold(true, |all, byte| all & matches!(byte, b' '..=b'~'));
-    // Java's serializer puts this before a string, and the rest folds as text does.
-    if is_text || key.starts_with(b"\xac\xed\0\x05") { None } else { find_binary_id(key) }
-}
-
 #[cold]
-fn find_binary_id(key: &[u8]) -> Option<Range<usize>> {
+pub fn binary_id(key: &[u8]) -> Option<Range<usize>> {
+    // Java's serializer puts this before a string, and the rest folds as text does.
+    (!key.starts_with(b"\xac\xed\0\x05")).then_some(())?;
     let (mut raw, mut at) = (Vec::new(), 0);
     for chunk in key.utf8_chunks() {
         let valid = at..at + chunk.valid().len();
@@ -112,8 +107,8 @@ fn find_binary_id(key: &[u8]) -> Option<Range<usize>> {
     let (first, last) = (*raw.first()?, *raw.last()?);
     raw.sort_unstable_by_key(|&at| key[at]);
     raw.dedup_by_key(|at| key[*at]);
-    // One alone is a separator, or a letter in another encoding.
-    (raw.len() >= 2).then_some(())?;
+    // Two control bytes are a separator, as Celery's is, and one other is a letter in another encoding.
+    (raw.len() >= 3 || raw.len() == 2 && !key[raw[1]].is_ascii()).then_some(())?;
 
     let is_plain = |word: &[u8]| {
         word.len() >= 3

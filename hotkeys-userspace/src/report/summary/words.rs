@@ -118,6 +118,9 @@ pub fn cure(cause: &Cause, row: Option<&Row>, is_slow: bool) -> &'static str {
         _ if is_script(command) => "Make the script do less in each call, or call it less often.",
         _ if cause.kind == CauseKind::Command => "Send that command less often.",
         _ if is_slow => "Work on a part of the key at a time, or split it into smaller keys.",
+        _ if row.is_some_and(|key| key.writes > key.reads) => {
+            "Batch the writes, or spread them over several keys."
+        }
         _ => "Cache the key in the clients, or spread its load over several keys or replicas.",
     }
 }
