@@ -126,7 +126,7 @@ impl Server {
         replica
     }
 
-    /// The bytes of the running code that differ from the binary's: one for each breakpoint.
+    /// The bytes of the running code that differ from the binary's: one for each breakpoint on x86-64.
     pub fn patched_bytes(&self) -> usize {
         let proc = PathBuf::from(format!("/proc/{}", self.child.pid()));
         let (memory, binary) =

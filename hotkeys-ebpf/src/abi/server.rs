@@ -38,6 +38,8 @@ pub struct Server {
     pub pid: u32,
     /// The pid as the kernel knows it, which is cheaper to compare. The first snapshot reveals it.
     pub tgid: u32,
+    /// Nonzero on arm64, and 0 on x86-64.
+    pub is_arm64: u64,
     pub call_entry: u64,
     /// The entries of the other probed functions, and of any clones of `call()`. Unused ones are 0.
     pub entries: [Entry; MAX_ENTRIES],

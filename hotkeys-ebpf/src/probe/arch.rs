@@ -1,15 +1,87 @@
-//! All that depends on the processor.
+//! All that depends on the processor. One object serves both: the verifier sees the registers of x86-64
+//! read in place, at offsets that arm64's larger set has too, and arm64's read through a helper.
+
+use core::cell::Cell;
 
 use aya_ebpf::{
     bindings::pt_regs,
     helpers::generated::{bpf_get_current_task_btf, bpf_task_pt_regs},
+    programs::ProbeContext,
 };
 
-use super::memory::read;
+use super::{
+    maps,
+    memory::{read, read_kernel},
+};
+use crate::abi::Config;
+
+/// Offsets in arm64's saved registers.
+mod arm64 {
+    pub const X0: u32 = 0;
+    pub const X1: u32 = 8;
+    /// The stack pointer and the program counter follow.
+    pub const X30: u32 = 240;
+    /// The system call's number follows.
+    pub const ORIGINAL_X0: u32 = 272;
+    pub const WRITEV: u32 = 66;
+    /// The bits above may hold a signature.
+    pub const ADDRESS_MASK: u64 = (1 << 48) - 1;
+}
+
+const X86_WRITEV: u64 = 20;
 
 /// Set by the daemon from Linux 5.15 on. Older verifiers skip what it guards, helpers and all.
 #[unsafe(no_mangle)]
 static HAS_TASK_REGISTERS: u8 = 0;
+
+/// On arm64, the return address of the function that was entered last; else 0.
+static LINK: Link = Link(Cell::new(0));
+
+struct Link(Cell<u64>);
+
+// SAFETY: the server runs commands on one thread at a time.
+unsafe impl Sync for Link {}
+
+/// The thread that has hit a breakpoint.
+pub struct Trap {
+    pub site: u64,
+    pub stack: u64,
+    /// At an entry, the function's first.
+    pub argument: u64,
+    link: u64,
+}
+
+impl Trap {
+    #[inline(always)]
+    pub fn read(context: &ProbeContext, config: &Config) -> Option<Self> {
+        if config.server.is_arm64 == 0 {
+            // SAFETY: the kernel passes a uprobe the trapped thread's registers.
+            let registers = unsafe { &*context.regs };
+            let (site, stack, argument) = (registers.rip, registers.rsp, registers.rdi);
+            return Some(Self { site, stack, argument, link: 0 });
+        }
+        let [link, stack, site] = read_kernel::<[u64; 3]>(context.regs as u64, arm64::X30)?;
+        let argument = read_kernel(context.regs as u64, arm64::X0)?;
+        Some(Self { site, stack, argument, link: link & arm64::ADDRESS_MASK })
+    }
+
+    /// At an entry: a stack pointer that the server's is above once the function has returned, and
+    /// not before. On x86-64 the call has pushed a word.
+    #[inline(always)]
+    pub fn enter(&self) -> u64 {
+        LINK.0.set(self.link);
+        if self.link == 0 { self.stack } else { self.stack - 8 }
+    }
+}
+
+/// Where the function will return to, given what [`Trap::enter`] has just returned.
+#[inline(always)]
+pub fn return_address(stack: u64) -> Option<u64> {
+    match LINK.0.get() {
+        0 => read(stack),
+        link => Some(link),
+    }
+}
 
 /// The `read`, `write` or `writev` that the current thread is in.
 pub struct SystemCall {
@@ -21,22 +93,22 @@ pub struct SystemCall {
 
 #[inline(always)]
 pub fn system_call() -> Option<SystemCall> {
-    const WRITEV: u64 = 20;
     // SAFETY: reads a live static, which the compiler must not take for a constant.
     if unsafe { core::ptr::read_volatile(&HAS_TASK_REGISTERS) } == 0 {
         return None;
     }
-    // SAFETY: the helpers give the current thread's saved registers, which the verifier lets us read.
-    let registers = unsafe { &*(bpf_task_pt_regs(bpf_get_current_task_btf()) as *const pt_regs) };
+    // SAFETY: the helpers have no preconditions.
+    let saved = unsafe { bpf_task_pt_regs(bpf_get_current_task_btf()) } as *const pt_regs;
+    if maps::config()?.server.is_arm64 != 0 {
+        let [descriptor, _, number] = read_kernel::<[u32; 3]>(saved as u64, arm64::ORIGINAL_X0)?;
+        let buffer = read_kernel(saved as u64, arm64::X1)?;
+        return Some(SystemCall { descriptor, buffer, is_vectored: number == arm64::WRITEV });
+    }
+    // SAFETY: these are the current thread's saved registers, which the verifier lets us read.
+    let registers = unsafe { &*saved };
     Some(SystemCall {
         descriptor: registers.rdi as u32,
         buffer: registers.rsi,
-        is_vectored: registers.orig_rax == WRITEV,
+        is_vectored: registers.orig_rax == X86_WRITEV,
     })
-}
-
-/// Where the function that has just been entered, with this stack pointer, will return to.
-#[inline(always)]
-pub fn return_address(stack: u64) -> Option<u64> {
-    read(stack)
 }

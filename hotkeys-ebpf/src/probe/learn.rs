@@ -18,18 +18,19 @@ const PAGE: u64 = 4096;
 const HEADER: u32 = size_of::<Snapshot>() as u32;
 
 #[inline(always)]
-pub fn on_trap(config: &Config, site: u64, stack: u64, client: u64) -> Option<()> {
+pub fn on_trap(config: &Config, trap: &arch::Trap) -> Option<()> {
     let (server, calls) = (&config.server, &STATE.calls);
-    let role = server.role_of(site);
+    let role = server.role_of(trap.site);
     if !matches!(role, role::CALL | role::RETURN) || !is_server(config) {
         return None;
     }
     if role == role::RETURN {
-        let frame = calls.top().filter(|frame| frame.stack.get() < stack)?;
+        let frame = calls.top().filter(|frame| frame.stack.get() < trap.stack)?;
         calls.depth.set(calls.depth.get() - 1);
         take_snapshot(kind::EXIT_SNAPSHOT.into(), frame.client.get(), 0);
         return Some(());
     }
+    let (stack, client) = (trap.enter(), trap.argument);
     calls.count_trap();
     if read::<u64>(client)? != server.own_client {
         return None;

@@ -52,23 +52,20 @@ pub fn on_return(context: RetProbeContext) -> u32 {
 #[inline(always)]
 fn dispatch(context: &ProbeContext) -> Option<()> {
     let config = maps::config()?;
-    // SAFETY: the kernel passes a uprobe the trapped thread's registers.
-    let registers = unsafe { &*context.regs };
-    let (site, stack, client) = (registers.rip, registers.rsp, registers.rdi);
-
+    let trap = arch::Trap::read(context, config)?;
     if config.options.mode == mode::LEARN {
-        return learn::on_trap(config, site, stack, client);
+        return learn::on_trap(config, &trap);
     }
     // The kernel runs this program for other processes of the same binary too.
     if maps::current_tgid() != config.server.tgid {
         return None;
     }
     blocked::settle();
-    match config.server.role_of(site) {
-        role::CALL => call::enter(context, config, stack, client),
-        role::RETURN => (call::leave(stack) != 0).then_some(()),
-        role::UNBLOCK => blocked::release(config, client),
-        role::UNBLOCK_STATS => blocked::before_stats(config, client),
+    match config.server.role_of(trap.site) {
+        role::CALL => call::enter(context, config, trap.enter(), trap.argument),
+        role::RETURN => (call::leave(trap.stack) != 0).then_some(()),
+        role::UNBLOCK => blocked::release(config, trap.argument),
+        role::UNBLOCK_STATS => blocked::before_stats(config, trap.argument),
         _ => None,
     }
 }

@@ -13,6 +13,7 @@ use hotkeys_ebpf::abi::{Entry, Server, role};
 use super::{
     binary::{Binary, Site},
     breakpoints::Probe,
+    decode::Machine,
 };
 use crate::server::{elf, memory::Memory, process::Process};
 
@@ -118,6 +119,7 @@ pub fn describe(process: &Process, image: &Image) -> Result<Server> {
         pid_namespace_device: namespace.dev(),
         pid_namespace_inode: namespace.ino(),
         pid: process.inner_pid()?.unsigned_abs(),
+        is_arm64: (Machine::OWN == Machine::Arm64).into(),
         call_entry: running(binary.call.address),
         entries: std::array::from_fn(|index| {
             let entry =

@@ -48,6 +48,11 @@ impl Info {
             .context("INFO's redis_version is not a version")
     }
 
+    /// This one release leaves out of its count the strings that it sends without copying them.
+    pub fn is_valkey_9_0_0(&self) -> bool {
+        self.text("valkey_version").is_ok_and(|version| version == "9.0.0")
+    }
+
     /// Such as "Valkey 8.1.1".
     pub fn product(&self) -> Result<String> {
         let product = match self.text("valkey_version") {
