@@ -113,6 +113,10 @@ fn fill_until_it_evicts(client: &mut Client) {
 fn attaching_to_a_full_cache_evicts_few_keys() {
     for build in [Build::REDIS_5_0, Build::REDIS_6_2, Build::DEBIAN, Build::VALKEY_8_1] {
         let server = Server::start(build, "--maxmemory 8mb --maxmemory-policy allkeys-lru");
+        if build.at_least(7, 0) {
+            // The server's own histogram for each command that is new to it would hide our buffers.
+            server.client().run("CONFIG SET latency-tracking no");
+        }
         // Keys are evicted before a command, so a busy server evicts for the shortest-lived buffer.
         let load = Background::misses(server.port, "absent");
         let mut client = server.client();
@@ -121,7 +125,6 @@ fn attaching_to_a_full_cache_evicts_few_keys() {
         let daemon = hotkeys_tests::Daemon::start(&server, "");
         let evicted = client.number("evicted_keys") - before;
         load.finish();
-        println!("{} evicted {evicted}", build.name);
         assert!(evicted < 1000, "{} evicted {evicted}", build.name);
 
         // The command table came in pieces.

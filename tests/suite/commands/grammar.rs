@@ -18,8 +18,10 @@ const GROUPS: [&str; 12] = [
     "stream",
     "string",
 ];
-/// These reach out to other hosts, or change how the connection works.
-const EXCLUDED: [&str; 6] = ["migrate", "wait", "waitaof", "script", "function", "pfdebug"];
+/// These reach out to other hosts, or change how the connection works. Valkey 9.0.0 never finishes
+/// its reply to `HPERSIST` on a key of another type.
+const EXCLUDED: [&str; 7] =
+    ["hpersist", "migrate", "wait", "waitaof", "script", "function", "pfdebug"];
 
 /// Each command's words and arguments.
 pub fn commands(docs: &Value) -> Vec<(Vec<String>, Vec<Value>)> {
