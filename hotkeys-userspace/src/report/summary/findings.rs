@@ -100,7 +100,7 @@ impl<'a> Findings<'a> {
                 && all.amounts.cpu_us / all.amounts.calls.max(1) >= SLOW_CALL_US / 10
         });
         own.cpu_us / own.calls.max(1) >= SLOW_CALL_US
-            && (is_costly_anywhere || own.calls >= 8 || own.cpu_us >= STALL_US)
+            && (is_costly_anywhere || own.cpu_us >= STALL_US)
     }
 
     /// The script that most of the row's time must have gone to.
