@@ -6,6 +6,7 @@ mod client;
 mod cluster;
 mod daemon;
 pub mod load;
+mod podman;
 mod process;
 mod results;
 mod sandbox;
@@ -23,6 +24,7 @@ pub use self::{
     client::{Answer, Client, Value, encode},
     cluster::Cluster,
     daemon::{Daemon, Rig, hotkeys},
+    podman::Podman,
     process::{Child, output_of},
     results::Results,
     sandbox::Sandbox,

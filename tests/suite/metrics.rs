@@ -9,10 +9,11 @@ use std::{
 };
 
 use hotkeys_tests::{
-    Build, Child, Client, Cluster, Daemon, Rig, Server, encode, fixtures, free_port,
+    Build, Child, Client, Cluster, Daemon, Rig, Sandbox, Server, encode, fixtures, free_port,
     load::Background, output_of, project_root, wait_for, wait_until,
 };
 use rustix::process::Signal;
+use serde_json::Value as Json;
 
 use crate::support::{HOSTILE_KEY, HOSTILE_TEXT, repeat, write_file};
 
@@ -38,6 +39,36 @@ fn value(page: &str, series: &str) -> Option<f64> {
     page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
 }
 
+struct Prometheus {
+    url: String,
+    _child: Child,
+}
+
+impl Prometheus {
+    /// It keeps its files in the folder of `beside`.
+    fn scraping(targets: &str, password_file: &str, beside: &Server) -> Self {
+        let config = format!(
+            "scrape_configs: [{{job_name: hotkeys, scrape_interval: 1s, \
+             static_configs: [{{targets: ['{targets}']}}], \
+             basic_auth: {{username: prometheus, password_file: '{password_file}'}}}}]"
+        );
+        let listen = format!("127.0.0.1:{}", free_port());
+        let mut prometheus = Command::new(program("prometheus"));
+        prometheus.args(["--config.file", &write_file(beside, "prometheus.yml", config)]);
+        prometheus.args(["--web.listen-address", &listen, "--storage.tsdb.path"]);
+        let _child =
+            Child::spawn(prometheus.arg(beside.path("data")), &beside.path("prometheus.log"));
+        Self { url: format!("http://{listen}"), _child }
+    }
+
+    fn query(&self, query: &str) -> Result<Vec<Json>, String> {
+        let mut promtool = Command::new(program("promtool"));
+        let output =
+            promtool.args(["query", "instant", "-o", "json", &self.url, query]).output().unwrap();
+        serde_json::from_slice(&output.stdout).map_err(|_| format!("{query}: {output:?}"))
+    }
+}
+
 #[test]
 fn prometheus_stores_a_hostile_key_as_text() {
     let server = Server::start(Build::DEBIAN, "");
@@ -56,38 +87,64 @@ fn prometheus_stores_a_hostile_key_as_text() {
         assert!(http(&address, head).starts_with(&format!("HTTP/1.1 {status}")), "{head}");
     }
 
-    let config = write_file(
-        &server,
-        "prometheus.yml",
-        format!(
-            "scrape_configs: [{{job_name: hotkeys, scrape_interval: 1s, static_configs: [{{targets: ['{address}']}}], \
-         basic_auth: {{username: prometheus, password_file: '{password}'}}}}]"
-        ),
-    );
-    let listen = format!("127.0.0.1:{}", free_port());
-    let mut prometheus = Command::new(program("prometheus"));
-    prometheus.args([
-        "--config.file",
-        &config,
-        "--web.listen-address",
-        &listen,
-        "--storage.tsdb.path",
-    ]);
-    let _prometheus =
-        Child::spawn(prometheus.arg(server.path("data")), &server.path("prometheus.log"));
-
+    let prometheus = Prometheus::scraping(&address, &password, &server);
     let mut client = server.client();
     let query = "hotkeys_key_bytes / ignoring(key) group_left hotkeys_all_keys_bytes";
     let result = wait_for("a scrape", || {
         client.call(&[b"GET", HOSTILE_KEY]);
-        let mut promtool = Command::new(program("promtool"));
-        let output = promtool
-            .args(["query", "instant", "-o", "json", &format!("http://{listen}"), query])
-            .output()
-            .unwrap();
-        serde_json::from_slice::<serde_json::Value>(&output.stdout).ok()?.get(0).cloned()
+        prometheus.query(query).ok()?.pop()
     });
     assert_eq!([&result["metric"]["key"], &result["value"][1]], [HOSTILE_TEXT, "1"]);
+}
+
+#[test]
+fn each_query_of_the_dashboard_finds_data_for_one_server_and_for_all() {
+    let sandbox = Sandbox::start();
+    let servers = [0, 1].map(|_| sandbox.server(Build::DEBIAN, ""));
+    let password = write_file(&servers[0], "password", "secret");
+    let flags = format!("{FLAGS} --password-file {password}");
+    let mut daemons = [sandbox.daemon(&flags), Daemon::start(&servers[0], &flags)];
+    let addresses = daemons.each_mut().map(|daemon| daemon.await_log("serving metrics on "));
+    let prometheus = Prometheus::scraping(&addresses.join("', '"), &password, &servers[0]);
+    let mut clients = servers.each_ref().map(Server::client);
+    let mut await_data = |query: &str| {
+        wait_for(query, || {
+            clients.iter_mut().for_each(|client| drop(client.run("GET user:1")));
+            prometheus.query(query).ok().filter(|series| !series.is_empty())
+        })
+    };
+    await_data("count(rate(hotkeys_tracked_all_keys_calls_total[4s]) > 0) == 3");
+
+    let dashboard = std::fs::read(project_root().join("packaging/dashboard.json")).unwrap();
+    let dashboard: Json = serde_json::from_slice(&dashboard).unwrap();
+    let list = |value: &Json| value.as_array().unwrap().clone();
+    let port = servers[1].port.to_string();
+    for (instance, server) in [(&*addresses[0], &*port), (&*addresses[1], ".*")] {
+        let fill = |text: &Json| {
+            (text.as_str().unwrap().replace("$instance", instance).replace("$server", server))
+                .replace("$__rate_interval", "4s")
+        };
+        for target in list(&dashboard["panels"]).iter().flat_map(|panel| list(&panel["targets"])) {
+            let query = fill(&target["expr"]);
+            // A mistake in it is not worth waiting for.
+            prometheus.query(&query).unwrap();
+            let series = await_data(&format!("({query}) >= 0"));
+            let legend = fill(&target["legendFormat"]);
+            let labels = legend.split("{{").skip(1).filter_map(|rest| rest.split("}}").next());
+            for label in labels.filter(|label| *label != "server" || server != ".*") {
+                assert!(
+                    series.iter().any(|one| one["metric"][label].is_string()),
+                    "{label}: {query}"
+                );
+            }
+        }
+    }
+    for variable in &list(&dashboard["templating"]["list"])[1..] {
+        let query = variable["query"].as_str().unwrap().replace("$instance", &addresses[0]);
+        let arguments = query.strip_prefix("label_values(").unwrap().trim_end_matches(')');
+        let (series, label) = arguments.rsplit_once(", ").unwrap();
+        await_data(&format!("count(count by ({label}) ({series})) == 2"));
+    }
 }
 
 #[test]

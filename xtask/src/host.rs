@@ -7,8 +7,11 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use clap::ValueEnum;
 use hotkeys_tests::project_root;
 use xshell::{Cmd, Shell, cmd};
+
+use crate::vm::cross::Arch;
 
 pub struct Host {
     pub shell: Shell,
@@ -32,6 +35,11 @@ impl Host {
         let target =
             project_root().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()));
         Ok(Self { shell, target })
+    }
+
+    pub fn arch(&self) -> Result<Arch> {
+        let ours = Arch::value_variants().iter().find(|arch| arch.machine() == env::consts::ARCH);
+        ours.copied().context("only x86-64 and arm64 are supported")
     }
 
     /// Cargo, without the variables that describe this crate: build scripts watch some of them, so

@@ -30,8 +30,8 @@ enum Task {
     BuildEbpf,
     /// Measure overhead, accuracy and footprint
     Bench(bench::Args),
-    /// Build the .deb and the tarball
-    Dist,
+    /// Build the static tarballs, the .debs and the images
+    Dist(dist::Args),
     /// Fuzz each parser in turn
     Fuzz(fuzz::Args),
 }
@@ -43,7 +43,7 @@ pub fn main() -> ExitCode {
         Task::Test(args) => test::run(&host, &args),
         Task::BuildEbpf => ebpf::rebuild(&host),
         Task::Bench(args) => bench::run(&host, &args),
-        Task::Dist => dist::build(&host).map(drop),
+        Task::Dist(args) => dist::run(&host, &args),
         Task::Fuzz(args) => fuzz::run(&host, &args),
     });
     match outcome {

@@ -25,6 +25,8 @@ const TOOLS: [&str; 10] = [
     "util-linux",
 ];
 
+const PACKAGE_TOOLS: [&str; 5] = ["catatonit", "curl", "lintian", "podman", "runc"];
+
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
@@ -40,7 +42,13 @@ pub fn run(host: &Host, args: &Args) -> Result<()> {
     if args.guest.is_wanted() {
         return vm::run(host, &args.guest, &args.filters);
     }
-    let binary = host.build_release()?;
+    let with_packages =
+        args.filters.is_empty() || args.filters.iter().any(|filter| filter.starts_with("packages"));
+    // The whole suite runs on the binary that is shipped; a few tests, on the one built every day.
+    let binary = match with_packages {
+        true => vm::cross::build_release(host, host.arch()?)?,
+        false => host.build_release()?,
+    };
     fixtures::python_packages(host)?;
     fixtures::prometheus(host)?;
     if args.filters.is_empty() {
@@ -50,9 +58,11 @@ pub fn run(host: &Host, args: &Args) -> Result<()> {
     }
     let mut suite = host.as_root(vm::cross::build_suite(host, Arch::Amd64)?).args(&args.filters);
     // As the user, so that root leaves no file in the checkout or in cargo's folders.
-    if args.filters.is_empty() || args.filters.iter().any(|filter| filter.starts_with("packages")) {
+    if with_packages {
+        host.install(&PACKAGE_TOOLS)?;
+        install_kubernetes_schemas(host)?;
         suite = suite
-            .env("HOTKEYS_PACKAGES", dist::build(host)?)
+            .env("HOTKEYS_PACKAGES", dist::build(host, &[host.arch()?])?)
             .env("HOTKEYS_INSTALLED", install_from_git(host)?);
     }
     suite = suite.env("HOTKEYS_XTASK", std::env::current_exe()?);
@@ -81,4 +91,15 @@ fn install_from_git(host: &Host) -> Result<PathBuf> {
         .env("CARGO_TARGET_DIR", host.target.join("install"))
         .run()?;
     Ok(root.join("bin/hotkeys"))
+}
+
+fn install_kubernetes_schemas(host: &Host) -> Result<()> {
+    const PACKAGE: &str = "kubernetes-validate==1.37.*";
+    let folder = fixtures_folder().join("kubernetes");
+    if !folder.join("kubernetes_validate").exists() {
+        eprintln!("Installing the Python package {PACKAGE}");
+        cmd!(host.shell, "python3 -m pip install --quiet --upgrade --target {folder} {PACKAGE}")
+            .run()?;
+    }
+    Ok(())
 }

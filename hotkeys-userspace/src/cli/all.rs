@@ -11,10 +11,10 @@ use crate::host::credentials::Credentials;
 #[command(next_help_heading = "Every server on the host")]
 pub struct Args {
     /// Observe every Redis and Valkey server, in containers too, as they come and go
-    #[arg(long, conflicts_with_all = ["pid", "server_port"])]
+    #[arg(long, conflicts_with_all = ["pid", "server_port", "server"])]
     all: bool,
     /// A file of lines `SERVER USER PASSWORD`, where SERVER is a glob for a name, port or container
-    #[arg(long, value_name = "FILE", requires = "all", conflicts_with_all = ["pid", "server_port"])]
+    #[arg(long, value_name = "FILE", requires = "all", conflicts_with_all = ["pid", "server_port", "server"])]
     server_credentials: Option<PathBuf>,
 }
 

@@ -66,7 +66,7 @@ pub struct Args {
     all: all::Args,
     /// How long a server that has exited stays listed, with its results
     #[arg(long, value_name = "SECONDS", default_value = "5m", value_parser = duration::parse)]
-    #[arg(requires = "all")]
+    #[arg(requires = "all", conflicts_with_all = ["pid", "server_port", "server"])]
     forget_after: Duration,
 }
 

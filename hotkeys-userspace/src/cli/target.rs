@@ -25,6 +25,10 @@ pub struct Args {
     /// Choose it by the TCP port that it listens on
     #[arg(long, value_name = "PORT", conflicts_with = "pid")]
     server_port: Option<u16>,
+    /// Choose it by that port, or by the path or file name of its unix socket
+    #[arg(long, value_name = "PORT|SOCKET", value_parser = parse_server)]
+    #[arg(conflicts_with_all = ["pid", "server_port"])]
+    server: Option<Selector>,
     /// The ACL user to log in as [env: HOTKEYS_SERVER_USER]
     #[arg(long, value_name = "NAME")]
     server_user: Option<String>,
@@ -49,6 +53,15 @@ pub struct Args {
     /// Leave tracefs alone; sampling then has long windows
     #[arg(long)]
     no_tracefs: bool,
+}
+
+fn parse_server(text: &str) -> Result<Selector, String> {
+    if text.bytes().all(|byte| byte.is_ascii_digit()) {
+        let cure = "expected a port such as 6379, or a socket such as redis.sock";
+        return text.parse().map(Selector::Port).map_err(|_| cure.into());
+    }
+    // It is needed for as long as we run.
+    Ok(Selector::Socket(Box::leak(PathBuf::from(text).into_boxed_path())))
 }
 
 fn parse_renaming(text: &str) -> Result<(String, String), String> {
@@ -78,6 +91,7 @@ impl Args {
     pub fn common_settings(&self) -> Result<Settings> {
         let selector = (self.pid.map(Selector::Pid))
             .or(self.server_port.map(Selector::Port))
+            .or(self.server)
             .unwrap_or(Selector::TheOnlyOne);
         let from_env = || std::env::var("HOTKEYS_SERVER_USER").ok().filter(|user| !user.is_empty());
         let user = self.server_user.clone().or_else(from_env);
@@ -118,6 +132,12 @@ impl Args {
 fn read_pem(path: &PathBuf) -> Result<Vec<u8>> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     let text = secret::decode(&bytes).with_context(|| format!("PEM file {}", path.display()))?;
+    if !String::from_utf8_lossy(&text).contains("-----BEGIN") {
+        bail!(
+            "{} holds no PEM; --server-cert and --server-key take a PEM certificate and its key",
+            path.display()
+        );
+    }
     // Pasting leaves indents, and other systems' line ends.
     let lines = text.split(|byte| matches!(byte, b'\r' | b'\n')).map(<[u8]>::trim_ascii);
     Ok(lines.filter(|line| !line.is_empty()).flat_map(|line| [line, b"\n"].concat()).collect())

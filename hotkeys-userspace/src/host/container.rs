@@ -18,7 +18,13 @@ const ID_DIGITS: usize = 64;
 const SHORT_ID_DIGITS: usize = 12;
 const MAX_FILE: u64 = 16 << 20;
 
+/// `None` for a process of the host, even if the host is itself somebody's container.
 pub fn of(process: &Process) -> Option<String> {
+    let hosts = || Process::new(1).ok().as_ref().and_then(around);
+    around(process).filter(|name| Some(name) != hosts().as_ref())
+}
+
+fn around(process: &Process) -> Option<String> {
     let cgroups = process.cgroups().into_iter().flatten().map(|group| group.pathname);
     // The first process's root is the host's, even if we are in a container ourselves.
     let root = Some(Path::new("/proc/1/root")).filter(|root| root.exists());

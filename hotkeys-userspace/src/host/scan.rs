@@ -15,7 +15,7 @@ use super::{Name, Server, Servers, container, credentials::Credentials, sys};
 use crate::{
     engine::{self, FirstAttempt, Running, Settings, Successors},
     server::{
-        find::{self, Kind},
+        find,
         listeners::{self, Listener},
         process::Process,
     },
@@ -87,13 +87,19 @@ impl Scanner {
         let (keep_going, told_to_stop) = mpsc::channel();
         let thread = engine::spawn("scanner", move || {
             let cpu_time = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime));
-            let mut pause = SHORTEST_PAUSE;
-            while told_to_stop.recv_timeout(pause) == Err(mpsc::RecvTimeoutError::Timeout) {
+            let mut costs = [Duration::ZERO; 8];
+            loop {
+                // A scan that finds servers is dear, but says nothing of the next.
+                let usual = costs.into_iter().min().unwrap_or_default();
+                let pause = (usual * PAUSE_PER_SCAN_TIME).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+                if told_to_stop.recv_timeout(pause) != Err(mpsc::RecvTimeoutError::Timeout) {
+                    break;
+                }
                 let before = cpu_time().unwrap_or_default();
                 self.scan();
                 sys::release_free_memory();
-                let cost = cpu_time().unwrap_or_default().saturating_sub(before);
-                pause = (cost * PAUSE_PER_SCAN_TIME).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+                costs.rotate_right(1);
+                costs[0] = cpu_time().unwrap_or_default().saturating_sub(before);
             }
             // Each takes its probes down while the others wait for the kernel to take theirs.
             thread::scope(|scope| {
@@ -116,11 +122,11 @@ impl Scanner {
 
         let complained_of = std::mem::take(&mut self.unusable);
         let mut first_attempts = Vec::new();
-        for (pid, kind) in found {
+        for pid in found {
             match self.follow(pid) {
                 Ok(first_attempt) => first_attempts.extend(first_attempt),
                 Err(error) => {
-                    let is_there = kind == Kind::Forbidden || Process::open(pid).is_ok();
+                    let is_there = procfs::process::Process::new(pid).is_ok_and(|it| it.is_alive());
                     if is_there && self.unusable.insert(pid) && !complained_of.contains(&pid) {
                         log::warn!("pid {pid} is left out: {error:#}");
                     }

@@ -1,6 +1,11 @@
 //! Chooses the server among the host's processes, at first and again after a restart.
 
-use std::{fs::File, os::unix::fs::MetadataExt, path::PathBuf, thread};
+use std::{
+    fs::File,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    thread,
+};
 
 use anyhow::{Result, bail};
 use procfs::{
@@ -21,18 +26,31 @@ use crate::text;
 pub enum Selector {
     Pid(i32),
     Port(u16),
+    /// A unix socket's path, or its file's name with or without the extension.
+    Socket(&'static Path),
     TheOnlyOne,
 }
 
 pub fn select(selector: Selector) -> Result<Process> {
     let mut servers = match selector {
         Selector::Pid(pid) => return Process::open(pid),
-        Selector::Port(_) | Selector::TheOnlyOne => running_servers(None),
+        Selector::Port(_) | Selector::Socket(_) | Selector::TheOnlyOne => running_servers(None),
     };
     if let Selector::Port(port) = selector {
         servers.retain(|server| listens(server, |listener| listener.port() == Some(port)));
         if servers.is_empty() {
             bail!("no Redis or Valkey server listens on port {port}; start it, or pass --pid");
+        }
+    }
+    if let Selector::Socket(wanted) = selector {
+        let is_wanted =
+            |path: &Path| path.ends_with(wanted) || path.with_extension("").ends_with(wanted);
+        servers.retain(|server| {
+            listens(server, |at| matches!(at, Listener::Unix(path) if is_wanted(path)))
+        });
+        if servers.is_empty() {
+            let socket = wanted.display();
+            bail!("no Redis or Valkey server has a unix socket {socket}; start it, or pass --pid");
         }
     }
     match servers.as_slice() {
@@ -63,17 +81,17 @@ fn running_servers(other_name: Option<&str>) -> Vec<Entry> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+enum Kind {
     Server,
     /// It has a server's name, but we may not look any closer.
     Forbidden,
 }
 
-/// The pids of the host's servers, without those that are `known`.
-pub fn others(known: impl Fn(i32) -> bool) -> Vec<(i32, Kind)> {
+/// The pids of the host's servers, even those that we may not inspect, but for the `known`.
+pub fn others(known: impl Fn(i32) -> bool) -> Vec<i32> {
     let processes = procfs::process::all_processes().into_iter().flatten().flatten();
     let unknown = processes.filter(|entry| !known(entry.pid));
-    unknown.filter_map(|entry| Some((entry.pid, classify(&entry, None)?))).collect()
+    unknown.filter(|entry| classify(entry, None).is_some()).map(|entry| entry.pid).collect()
 }
 
 fn classify(entry: &Entry, other_name: Option<&str>) -> Option<Kind> {
