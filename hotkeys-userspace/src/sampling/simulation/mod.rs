@@ -143,8 +143,7 @@ fn a_burst_that_no_window_meets_is_unsampled_and_not_given_to_the_steady_keys() 
             Stream::new(Bursts(5000, 0.4), "get", "culprit"),
         ];
         let outcome = simulation.run(Load::new(streams, seed), SECONDS);
-        let (steady, culprit) =
-            (outcome.ratio("steady", Metric::Calls), outcome.ratio("culprit", Metric::Calls));
+        let steady = outcome.ratio("steady", Metric::Calls);
         let all: u64 = outcome.truth.values().map(|cost| cost.calls).sum();
         let accounted =
             outcome.tally.totals.charged.calls + outcome.tally.readings.unsampled_commands();
