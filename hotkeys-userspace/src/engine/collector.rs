@@ -266,7 +266,8 @@ impl Collector {
 }
 
 fn pass_looks(estimator: &mut Estimator, demand: &Demand, lookout: &Lookout, replicas: u64) {
-    for mut look in lookout.take_looks() {
+    let (looks, bounds) = lookout.take_looks();
+    for mut look in looks {
         for charge in look.charge.iter_mut().chain(&mut look.fragment) {
             mark(charge, demand);
             if charge.origin.effect == Effect::Write {
@@ -275,6 +276,7 @@ fn pass_looks(estimator: &mut Estimator, demand: &Demand, lookout: &Lookout, rep
         }
         estimator.look(look);
     }
+    bounds.into_iter().for_each(|bound| estimator.bound(bound));
 }
 
 /// Sets the flags that the probe would have.

@@ -20,7 +20,7 @@ pub use self::{placement::Placement, reader::Reader};
 use crate::{
     drain::Running,
     probe,
-    sampling::{LOOK_PERIOD, Look},
+    sampling::{Bound, LOOK_PERIOD, Look, RunId},
 };
 
 /// While nobody samples, looks only tell whether the server is stuck.
@@ -39,6 +39,9 @@ struct State {
     reader: Reader,
     mode: Mode,
     looks: Vec<Look>,
+    /// The run that the last look found and, from its second look on, its command's time before it.
+    run: Option<(RunId, Option<u64>)>,
+    bounds: Vec<Bound>,
     last_look: Instant,
 }
 
@@ -51,8 +54,14 @@ enum Mode {
 
 impl Lookout {
     pub fn start(reader: Reader) -> Result<Self> {
-        let state =
-            State { reader, mode: Mode::Idle, looks: Vec::new(), last_look: Instant::now() };
+        let state = State {
+            reader,
+            mode: Mode::Idle,
+            looks: Vec::new(),
+            run: None,
+            bounds: Vec::new(),
+            last_look: Instant::now(),
+        };
         let shared = Arc::new(Shared { state: Mutex::new(state), changed: Condvar::new() });
         let theirs = shared.clone();
         let thread = thread::Builder::new().name("lookout".into());
@@ -70,12 +79,14 @@ impl Lookout {
         let mut state = self.0.lock();
         state.mode = if is_sampling { Mode::Sampling } else { Mode::Idle };
         state.looks.clear();
+        state.bounds.clear();
         state.last_look = Instant::now();
         self.0.changed.notify_one();
     }
 
-    pub fn take_looks(&self) -> Vec<Look> {
-        std::mem::take(&mut self.0.lock().looks)
+    pub fn take_looks(&self) -> (Vec<Look>, Vec<Bound>) {
+        let state = &mut *self.0.lock();
+        (std::mem::take(&mut state.looks), std::mem::take(&mut state.bounds))
     }
 
     pub fn is_in_a_slow_command(&self) -> bool {
@@ -92,6 +103,34 @@ impl Drop for Lookout {
     fn drop(&mut self) {
         self.0.lock().mode = Mode::Ended;
         self.0.changed.notify_one();
+    }
+}
+
+impl State {
+    fn keep(&mut self, look: Option<Look>) {
+        let mut timer_of = |run: RunId| *self.reader.timers().get(usize::from(run.command))?;
+        self.run = match (self.run, look.as_ref().map(|look| look.run)) {
+            (Some((last, before)), Some(run)) if last == run => Some((
+                run,
+                before.or_else(|| {
+                    // It may have ended since the look.
+                    timer_of(run)
+                        .filter(|timer| timer.ordinal == run.ordinal.wrapping_sub(1))
+                        .map(|timer| timer.cpu_ns)
+                }),
+            )),
+            (last, run) => {
+                if let Some((run, Some(before))) = last {
+                    let cpu_ns = timer_of(run)
+                        .filter(|timer| timer.ordinal != run.ordinal.wrapping_sub(1))
+                        .map(|timer| timer.cpu_ns.saturating_sub(before));
+                    self.bounds.extend(cpu_ns.map(|cpu_ns| Bound { run, cpu_ns }));
+                }
+                run.map(|run| (run, None))
+            }
+        };
+        let has_room = self.looks.len() < MAX_LOOKS;
+        self.looks.extend(look.filter(|_| has_room));
     }
 }
 
@@ -112,8 +151,7 @@ impl Shared {
             let since_last = std::mem::replace(&mut state.last_look, Instant::now()).elapsed();
             let look = state.reader.look(since_last, true);
             let period = if state.mode == Mode::Sampling {
-                let has_room = state.looks.len() < MAX_LOOKS;
-                state.looks.extend(look.filter(|_| has_room));
+                state.keep(look);
                 // Evenly spaced looks would alias with periodic traffic.
                 LOOK_PERIOD.mul_f64(0.8 + 0.4 * fastrand::f64())
             } else {

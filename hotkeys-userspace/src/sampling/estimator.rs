@@ -5,17 +5,18 @@ use std::{collections::BTreeMap, time::Duration};
 use hotkeys_ebpf::abi::Peer;
 
 use super::{
-    Look, Readings, RunId, SLOW, Slice, Timers,
+    Bound, Look, Readings, RunId, SLOW, Slice, Timers,
     audit::WindowAudit,
     batch::{self, Sample, Strata, Stratum},
     books::Books,
     connections::Connections,
     large::{Large, Verdict, Witness, is_large},
     matching::{Probed, Timeline},
-    runs::{Fragment, Run, Runs},
+    runs::{Run, Runs},
+    scripts::{Fragment, Scripts},
 };
 use crate::{
-    drain::{Charge, Cost, Estimate, Event, script::is_script, transfer::Piece},
+    drain::{Charge, Cost, Event, script::is_script, transfer::Piece},
     server::commands::CommandTable,
 };
 
@@ -39,6 +40,7 @@ pub struct Estimator {
     bytes_left: Option<f64>,
     timeline: Timeline,
     runs: Runs,
+    scripts: Scripts,
     large: Large,
     connections: Connections,
     inflow: Vec<(Peer, u64)>,
@@ -120,10 +122,18 @@ impl Estimator {
         self.timeline.push(slice, samples, std::mem::take(&mut self.commands_in_slice));
     }
 
-    pub fn look(&mut self, look: Look) {
+    pub fn look(&mut self, mut look: Look) {
         self.size +=
             look.charge.iter().chain(&look.fragment).map(|charge| charge.keys.len()).sum::<usize>();
+        if let Some(charge) = look.fragment.take() {
+            let (cluster, weight) = (look.at_ns as u32, look.stands_for.as_nanos() as f64);
+            self.scripts.add_look(Fragment { charge, cluster, weight });
+        }
         self.runs.look(look);
+    }
+
+    pub fn bound(&mut self, bound: Bound) {
+        self.runs.bound(bound);
     }
 
     /// Call this after handing over the looks that came before it.
@@ -261,7 +271,7 @@ impl Estimator {
             let (cluster, weight) =
                 slices.get(at).map_or((0, 0.0), |slice| (slice.cluster, slice.weight));
             let weight = charge.work.total() as f64 * (1.0 + weight);
-            self.runs.add_fragment(Fragment { charge, cluster, weight });
+            self.scripts.add_window(Fragment { charge, cluster, weight });
         }
     }
 
@@ -280,14 +290,7 @@ impl Estimator {
                 }
             }
         }
-        for runs in scripts.into_values() {
-            let fragments = self.runs.fragments_of(&runs[0]);
-            if fragments.is_empty() {
-                runs.iter().for_each(&mut *post);
-            } else {
-                post_by_fragments(&runs, fragments, post);
-            }
-        }
+        scripts.into_values().for_each(|runs| self.scripts.post(&runs, post));
     }
 
     /// Keeps the last slice, which stands for the time after it until there is another.
@@ -312,23 +315,5 @@ fn sample_of(charge: &Charge, cpu_ns: f64, is_due: bool) -> Sample {
         is_due,
         witness: Witness::Nobody,
         weight: 0.0,
-    }
-}
-
-/// Shares the cost of a script's runs among the keys that its fragments touched.
-fn post_by_fragments(runs: &[Charge], fragments: &[Fragment], post: &mut dyn FnMut(&Charge)) {
-    let mut rest = Cost::default();
-    runs.iter().for_each(|run| rest += run.cost);
-    let weight_of = |fragment: &Fragment| (fragment.weight as u64).max(1);
-    let mut weight_left: u64 = fragments.iter().map(weight_of).sum();
-    // Fragments that all touched the same keys leave little doubt about the rest of the runs.
-    let agree = fragments.windows(2).all(|pair| pair[0].charge.keys == pair[1].charge.keys);
-    let noise = if agree { (2.0 / (fragments.len() as f32 + 2.0)).sqrt() } else { 1.0 };
-    for fragment in fragments {
-        let cost = rest.take_part(weight_of(fragment), weight_left);
-        weight_left -= weight_of(fragment);
-        let estimate =
-            Estimate { seen: Cost::default(), cluster: fragment.cluster, noise: [noise; 3] };
-        post(&Charge { cost, estimate: Some(estimate), inner_calls: 0, ..fragment.charge.clone() });
     }
 }

@@ -22,6 +22,7 @@ mod observation;
 pub mod pacer;
 mod readings;
 mod runs;
+mod scripts;
 #[cfg(test)]
 mod simulation;
 pub mod trap;
@@ -31,7 +32,7 @@ use std::time::Duration;
 pub use self::{
     audit::Audit,
     estimator::Estimator,
-    observation::{Look, RunId, Slice, Timer, Timers},
+    observation::{Bound, Look, RunId, Slice, Timer, Timers},
     readings::{Readings, Unsampled},
 };
 

@@ -42,6 +42,14 @@ pub struct Look {
     pub fragment: Option<Charge>,
 }
 
+/// How much a command's timer grew across a long run, which that run took at most. Looks alone cannot
+/// tell a slow command from a server that was preempted just outside its timer.
+#[derive(Clone, Copy, Debug)]
+pub struct Bound {
+    pub run: RunId,
+    pub cpu_ns: u64,
+}
+
 /// What the server has counted of one command. The totals survive a reset of its statistics.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Timer {

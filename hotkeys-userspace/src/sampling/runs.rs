@@ -1,16 +1,12 @@
-//! The slow commands that were looked at from outside, and the keys that the scripts among them touched.
+//! The slow commands that were looked at from outside.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use super::{
-    Look, RunId, Timers,
+    Bound, Look, RunId, Timers,
     books::{Grant, Guess},
 };
 use crate::drain::{Charge, Cost, Estimate};
-
-/// Scripts whose fragments are kept, and keys that are kept of each.
-const MAX_SCRIPTS: usize = 64;
-const MAX_FRAGMENT_KEYS: usize = 16_384;
 
 pub struct Run {
     pub charge: Charge,
@@ -20,22 +16,6 @@ pub struct Run {
     pub time: Guess,
 }
 
-/// A part of a script's run, with the work on its keys.
-pub struct Fragment {
-    pub charge: Charge,
-    pub cluster: u32,
-    /// The time of unprobed scripts that it stands for, in nanoseconds.
-    pub weight: f64,
-}
-
-#[derive(Default)]
-struct Fragments {
-    list: Vec<Fragment>,
-    keys: usize,
-    /// They have stood for a run already, and give way to new ones.
-    are_used: bool,
-}
-
 #[derive(Default)]
 pub struct Runs {
     open: Vec<Run>,
@@ -43,7 +23,6 @@ pub struct Runs {
     measured: [HashSet<RunId>; 2],
     /// Those that the last settlement charged.
     charged: HashSet<RunId>,
-    by_signature: HashMap<u64, Fragments>,
 }
 
 impl Runs {
@@ -68,8 +47,12 @@ impl Runs {
                 time: Guess { value: period, variance: period * period },
             })),
         }
-        if let Some(charge) = look.fragment {
-            self.add_fragment(Fragment { charge, cluster: look.at_ns as u32, weight: period });
+    }
+
+    pub fn bound(&mut self, Bound { run: id, cpu_ns }: Bound) {
+        if let Some(run) = self.open.iter_mut().rfind(|run| RunId::of(&run.charge) == id) {
+            run.time.value = run.time.value.min(cpu_ns as f64).max(1.0);
+            run.time.variance = run.time.variance.min(run.time.value.powi(2));
         }
     }
 
@@ -81,29 +64,6 @@ impl Runs {
 
     pub fn open_mut(&mut self) -> impl DoubleEndedIterator<Item = &mut Run> {
         self.open.iter_mut()
-    }
-
-    pub fn add_fragment(&mut self, fragment: Fragment) {
-        let signature = fragment.charge.signature;
-        if self.by_signature.len() >= MAX_SCRIPTS && !self.by_signature.contains_key(&signature) {
-            self.by_signature.retain(|_, fragments| !fragments.are_used);
-            if self.by_signature.len() >= MAX_SCRIPTS {
-                self.by_signature.clear();
-            }
-        }
-        let fragments = self.by_signature.entry(signature).or_default();
-        if fragments.are_used || fragments.keys > MAX_FRAGMENT_KEYS {
-            *fragments = Fragments::default();
-        }
-        fragments.keys += fragment.charge.keys.len().max(1);
-        fragments.list.push(fragment);
-    }
-
-    /// What the runs of `script` touched. Earlier runs say that only of a script that declares keys.
-    pub fn fragments_of(&mut self, script: &Charge) -> &[Fragment] {
-        let Some(fragments) = self.by_signature.get_mut(&script.signature) else { return &[] };
-        let are_stale = std::mem::replace(&mut fragments.are_used, true) && script.key_count == 0;
-        if are_stale { &[] } else { &fragments.list }
     }
 
     /// The runs that have ended, which the server's timers now include, and that no probe measured.
