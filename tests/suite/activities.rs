@@ -1,14 +1,7 @@
 //! What the main thread spends its CPU on. Each load does mostly one thing, and the truth is the
 //! thread's CPU time, as the scheduler counts it, and the server's own counters.
 
-use std::{
-    fs,
-    path::Path,
-    process::Command,
-    sync::Arc,
-    thread,
-    time::{Duration, Instant},
-};
+use std::{fs, path::Path, process::Command, sync::Arc, time::Instant};
 
 use hotkeys::{
     activity::{Activity, Clock, Profile},
@@ -16,11 +9,12 @@ use hotkeys::{
     server::process::Process,
 };
 use hotkeys_tests::{
-    Build, Daemon, Launch, PATIENCE, Server, encode, free_port, load::numbered, output_of,
-    wait_until,
+    Build, Daemon, Launch, PATIENCE, Server, encode, free_port, output_of, wait_until,
 };
 
 use crate::support::repeat;
+
+mod reported;
 
 /// Of the main thread, in nanoseconds.
 fn cpu_time(server: &Server) -> u64 {
@@ -28,6 +22,29 @@ fn cpu_time(server: &Server) -> u64 {
     stats.split(' ').next().unwrap().parse().unwrap()
 }
 
+fn connect_for_each_request(server: &Server) {
+    let mut clients: [_; 20] = std::array::from_fn(|_| server.client());
+    clients.iter_mut().for_each(|client| _ = client.send(["GET k"]));
+    clients.iter_mut().for_each(|client| _ = client.receive());
+}
+
+/// A server that also listens for TLS, and what runs `redis-benchmark` there with the given load.
+fn server_with_tls(build: Build) -> (Server, impl Fn(&str)) {
+    let folder = tempfile::tempdir().unwrap();
+    let [cert, key] = ["cert", "key"].map(|name| folder.path().join(name).display().to_string());
+    let request =
+        format!("req -x509 -newkey rsa:2048 -nodes -subj /CN=test -out {cert} -keyout {key}");
+    output_of(Command::new("openssl").args(request.split(' ')));
+    let port = free_port();
+    let tls = format!("--tls-port {port} --tls-cert-file {cert} --tls-key-file {key}");
+    let benchmark = move |load: &str| {
+        let words = format!("--tls --insecure -p {port} -c 1 {load}");
+        output_of(Command::new("redis-benchmark").args(words.split(' ')));
+    };
+    (Server::start(build, &format!("{tls} --tls-auth-clients no")), benchmark)
+}
+
+/// The clock alone, at a rate that needs only short loads.
 struct Clocked {
     server: Server,
     clock: Clock,
@@ -64,11 +81,7 @@ impl Clocked {
     }
 
     fn churn(&mut self) -> Measured {
-        self.measure(|server| {
-            let mut clients: [_; 20] = std::array::from_fn(|_| server.client());
-            clients.iter_mut().for_each(|client| _ = client.send(["GET k"]));
-            clients.iter_mut().for_each(|client| _ = client.receive());
-        })
+        self.measure(connect_for_each_request)
     }
 }
 
@@ -115,37 +128,6 @@ fn deep_script(clocked: &mut Clocked) {
     assert!(measured.of(Activity::Commands) * 10 > measured.cpu_time * 6, "{measured:?}");
 }
 
-fn mass_expiry(clocked: &mut Clocked) {
-    let mut client = clocked.server.client();
-    client.run("DEBUG SET-ACTIVE-EXPIRE 0");
-    client.call(&["EVAL", "for i=1,200000 do redis.call('set','k'..i,'v','px',1) end", "0"]);
-    let cycles_before = client.number("expire_cycle_cpu_milliseconds");
-    let measured = clocked.measure_while(|_| {
-        client.run("DEBUG SET-ACTIVE-EXPIRE 1");
-        thread::sleep(Duration::from_millis(50));
-        client.run("DEBUG SET-ACTIVE-EXPIRE 0");
-        client.run("DBSIZE").value.integer() > 50_000
-    });
-    // The server's figure is of the wall clock, so it is too high on a busy machine.
-    let limit = (client.number("expire_cycle_cpu_milliseconds") - cycles_before) * 1_250_000;
-    let expiry = measured.of(Activity::Expiry);
-    // libc's malloc puts off much of the work of freeing until somebody else allocates.
-    assert!((measured.cpu_time / 4..limit).contains(&expiry), "{measured:?} {limit}");
-    client.run("FLUSHALL");
-}
-
-fn eviction(clocked: &mut Clocked) {
-    let mut client = clocked.server.client();
-    client.run("CONFIG SET maxmemory 4mb");
-    numbered::fill(&mut client, 30_000);
-    let set = |number| encode(&[b"SET", numbered::name(number).as_bytes(), &numbered::VALUE]);
-    let mut requests = (30_000..).map(set);
-    let measured = clocked.measure(|_| client.pipeline(requests.by_ref().take(1000)));
-    measured.assert_led_by(Activity::Eviction);
-    client.run("CONFIG SET maxmemory 0");
-    client.run("FLUSHALL");
-}
-
 fn append_only_file(clocked: &mut Clocked) {
     let mut client = clocked.server.client();
     client.run("CONFIG SET appendonly yes");
@@ -156,50 +138,31 @@ fn append_only_file(clocked: &mut Clocked) {
 }
 
 fn each_load_is_named(build: Build) {
-    let options = "--active-expire-effort 10 --maxmemory-policy allkeys-lru --maxmemory-samples 30 \
-                   --appendfsync always --auto-aof-rewrite-percentage 0";
-    let mut clocked = Clocked::new(Server::start(build, options));
+    let mut clocked =
+        Clocked::new(Server::start(build, "--appendfsync always --auto-aof-rewrite-percentage 0"));
     plain_reads(&mut clocked);
     deep_script(&mut clocked);
-    clocked.churn().assert_led_by(Activity::Connections);
-    mass_expiry(&mut clocked);
-    eviction(&mut clocked);
     append_only_file(&mut clocked);
 }
 
 #[test]
-fn each_load_is_named_on_an_old_stripped_build() {
+fn reads_scripts_and_the_aof_are_named_on_an_old_stripped_build() {
     each_load_is_named(Build::REDIS_6_2.stripped());
 }
 
 #[test]
-fn each_load_is_named_on_a_new_stripped_build() {
+fn reads_scripts_and_the_aof_are_named_on_a_new_stripped_build() {
     each_load_is_named(Build::REDIS_8_10.stripped());
 }
 
+/// A large reply is gathered in frames that are larger than a tick's copy of the stack.
 #[test]
-fn tls_handshakes_are_connections_and_its_records_are_network() {
-    let folder = tempfile::tempdir().unwrap();
-    let [cert, key] = ["cert", "key"].map(|name| folder.path().join(name).display().to_string());
-    let request =
-        format!("req -x509 -newkey rsa:2048 -nodes -subj /CN=test -out {cert} -keyout {key}");
-    output_of(Command::new("openssl").args(request.split(' ')));
-    let port = free_port();
-    let tls = format!(
-        "--tls-port {port} --tls-cert-file {cert} --tls-key-file {key} --tls-auth-clients no"
-    );
-    let mut clocked = Clocked::new(Server::start(Build::VALKEY_8_1, &tls));
-    // A reply this large is gathered in frames that are larger than a tick's copy of the stack.
-    clocked.server.client().call(&["SET", "big", &"v".repeat(100_000)]);
-    let mut measure = |load: &str| {
-        let words = format!("--tls --insecure -p {port} -c 1 {load}");
-        clocked.measure(|_| output_of(Command::new("redis-benchmark").args(words.split(' '))))
-    };
-    let churn = measure("-k 0 -n 20 GET k");
-    assert!(churn.percent(Activity::Connections) > 70, "{churn:?}");
-    let steady = measure("-n 200 GET big");
-    steady.assert_led_by(Activity::Network);
-    assert!(steady.percent(Activity::Connections) < 25, "{steady:?}");
+fn encrypting_large_replies_is_no_handshake() {
+    let (server, benchmark) = server_with_tls(Build::VALKEY_8_1);
+    server.client().call(&["SET", "big", &"v".repeat(100_000)]);
+    let measured = Clocked::new(server).measure(|_| benchmark("-n 200 GET big"));
+    measured.assert_led_by(Activity::Network);
+    assert!(measured.percent(Activity::Connections) < 25, "{measured:?}");
 }
 
 /// A server on a copy of the host's C library, which `alter` may change first.
