@@ -141,7 +141,7 @@ impl Shared {
 
     fn keep_looking(&self) {
         // Without it, looks on a busy host are late, and each stands for longer.
-        drop(probe::request_punctual_wakeups().and_then(|()| probe::request_real_time()));
+        drop(probe::request_punctual_wakeups());
         let mut placement = Placement::default();
         let mut state = self.lock();
         while state.mode != Mode::Ended {

@@ -27,12 +27,7 @@ use procfs::KernelVersion;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use self::{breakpoints::Breakpoints, inflow::Inflow, maps::Maps, wire::WireHooks};
-pub use self::{
-    image::Image,
-    peers::PeerFinder,
-    sys::{request_punctual_wakeups, request_real_time},
-    wire::WireHook,
-};
+pub use self::{image::Image, peers::PeerFinder, sys::request_punctual_wakeups, wire::WireHook};
 use crate::server::{commands::CommandTable, process::Process, slots};
 
 /// Built from `hotkeys-ebpf` by `cargo xtask build-ebpf`.

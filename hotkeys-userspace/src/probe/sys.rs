@@ -63,25 +63,17 @@ pub fn request_punctual_wakeups() -> io::Result<()> {
     const URGENT: i32 = -10;
     rustix::thread::set_current_timer_slack(std::num::NonZeroU64::new(5000))?;
     let nice = rustix::process::getpriority_process(None)?;
-    let with = |nice| set_scheduling(libc::SCHED_OTHER, nice, 0, SHORTEST_SLICE_NS);
+    let with = |nice| set_scheduling(nice, SHORTEST_SLICE_NS);
     with(if nice > 0 { nice } else { nice.min(URGENT) }).or_else(|_| with(nice))
 }
 
-/// For a thread that works for microseconds at a time. The same conditions apply.
-pub fn request_real_time() -> io::Result<()> {
-    if rustix::process::getpriority_process(None)? > 0 {
-        return Ok(());
-    }
-    set_scheduling(libc::SCHED_FIFO, 0, 1, 0)
-}
-
-fn set_scheduling(policy: i32, nice: i32, priority: u32, slice_ns: u64) -> io::Result<()> {
+fn set_scheduling(nice: i32, slice_ns: u64) -> io::Result<()> {
     let attributes = libc::sched_attr {
         size: size_of::<libc::sched_attr>() as u32,
-        sched_policy: policy as u32,
+        sched_policy: libc::SCHED_OTHER as u32,
         sched_flags: 0,
         sched_nice: nice,
-        sched_priority: priority,
+        sched_priority: 0,
         sched_runtime: slice_ns,
         sched_deadline: 0,
         sched_period: 0,
