@@ -40,7 +40,7 @@ fn value(page: &str, series: &str) -> Option<f64> {
 }
 
 struct Prometheus {
-    url: String,
+    address: String,
     _child: Child,
 }
 
@@ -58,14 +58,16 @@ impl Prometheus {
         prometheus.args(["--web.listen-address", &listen, "--storage.tsdb.path"]);
         let _child =
             Child::spawn(prometheus.arg(beside.path("data")), &beside.path("prometheus.log"));
-        Self { url: format!("http://{listen}"), _child }
+        Self { address: listen, _child }
     }
 
     fn query(&self, query: &str) -> Result<Vec<Json>, String> {
-        let mut promtool = Command::new(program("promtool"));
-        let output =
-            promtool.args(["query", "instant", "-o", "json", &self.url, query]).output().unwrap();
-        serde_json::from_slice(&output.stdout).map_err(|_| format!("{query}: {output:?}"))
+        TcpStream::connect(&self.address).map_err(|error| error.to_string())?;
+        let escaped: String = query.bytes().map(|byte| format!("%{byte:02x}")).collect();
+        let response = http(&self.address, &format!("GET /api/v1/query?query={escaped} HTTP/1.0"));
+        let body = response.split_once("\r\n\r\n").unwrap().1;
+        let answer: Json = serde_json::from_str(body).unwrap_or_default();
+        answer["data"]["result"].as_array().cloned().ok_or_else(|| format!("{query}: {body}"))
     }
 }
 
