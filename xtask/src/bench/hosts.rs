@@ -61,13 +61,15 @@ fn settled_mebibytes(daemon: &Daemon) -> f64 {
     // The daemon gives memory back after each scan.
     thread::sleep(Duration::from_secs(3));
     let field = |info: &str, name: &str| {
-        info.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
+        info.lines()
+            .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
     };
     let maps: HashMap<u64, u64> = (daemon.child.descriptors().iter())
         .filter_map(|info| field(info, "map_id:").zip(field(info, "memlock:")))
         .collect();
     let mappings = fs::read_to_string(format!("/proc/{}/smaps", daemon.child.pid())).unwrap();
-    let mapped: u64 = mappings.split("bpf-map").skip(1).filter_map(|rest| field(rest, "Rss:")).sum();
+    let mapped: u64 =
+        mappings.split("bpf-map").skip(1).filter_map(|rest| field(rest, "Rss:")).sum();
     let bytes = (daemon.child.kilobytes("VmRSS") - mapped) * 1024 + maps.values().sum::<u64>();
     bytes as f64 / f64::from(1 << 20)
 }
