@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{KernelLayout, Layout, SLOT_COUNT, Server};
+use super::{Contents, KernelLayout, Layout, SLOT_COUNT, Server};
 
 /// The single value of the `CONFIG` map.
 #[repr(C)]
@@ -10,6 +10,7 @@ use super::{KernelLayout, Layout, SLOT_COUNT, Server};
 pub struct Config {
     pub server: Server,
     pub layout: Layout,
+    pub contents: Contents,
     pub kernel: KernelLayout,
     pub options: Options,
     /// One bit for each selected hash slot.

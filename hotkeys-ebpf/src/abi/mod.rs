@@ -1,12 +1,14 @@
 //! Everything that crosses the kernel boundary. Deriving `Pod` proves that no type has padding.
 
 mod config;
+mod note;
 mod record;
 mod rule;
 mod server;
 mod transfer;
 
 pub use config::*;
+pub use note::*;
 pub use record::*;
 pub use rule::*;
 pub use server::*;

@@ -74,6 +74,8 @@ pub mod kind {
     /// A [`Transfer`](super::Transfer) has become large, or has grown since.
     pub const TRANSFER: u16 = 11;
     pub const TRANSFER_GROWTH: u16 = 12;
+    /// A [`Note`](super::Note).
+    pub const NOTE: u16 = 13;
 }
 
 pub mod flag {

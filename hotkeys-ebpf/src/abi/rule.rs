@@ -16,6 +16,8 @@ pub struct Rule {
     pub spec_count: u32,
     /// Nonzero if the command may leave its client waiting.
     pub may_block: u32,
+    /// One of [`content`](super::content).
+    pub content: u32,
     pub specs: [KeySpec; MAX_KEY_SPECS],
 }
 

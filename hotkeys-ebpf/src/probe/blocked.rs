@@ -10,11 +10,12 @@ use super::{
     call, command, event, keys,
     maps::{self, RULES, STATE, UNSENT},
     memory::read,
-    output, peer,
-    reply::{self, Position},
+    output::{self, note},
+    peer,
+    reply::{self, Position, walk},
     waited,
 };
-use crate::abi::{Config, Record, flag, kind, mode};
+use crate::abi::{Config, Record, content, flag, kind, mode};
 
 pub struct State {
     /// The client whose command's statistics are about to grow, and their value before.
@@ -50,10 +51,31 @@ fn sent() -> Sent {
 
 /// Called for a command that ended without a reply.
 #[inline(always)]
-pub fn begin_waiting(config: &Config, client_id: u64, position: &Position) {
-    if config.layout.reply_counter != 0 {
-        return;
+pub fn begin_waiting(config: &Config, record: &Record, client: u64, position: &Position) {
+    if config.layout.reply_counter == 0 {
+        remember_unsent(record.client, position);
+    } else if may_get_blocks(record) {
+        remember_stored(record.client, client);
     }
+}
+
+/// Whether a module's thread may reply to the command. What it writes beyond its own buffer is
+/// joined to the client's list, past the server's counter.
+#[inline(always)]
+fn may_get_blocks(record: &Record) -> bool {
+    let rule = RULES.get(record.command.into());
+    rule.is_some_and(|rule| rule.may_block != 0 && rule.content == content::NONE)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn remember_stored(client_id: u64, client: u64) -> u32 {
+    let stored = maps::config().and_then(|config| reply::stored(&config.contents, client));
+    stored.map(|(position, _)| remember_unsent(client_id, &position)).is_some().into()
+}
+
+#[inline(always)]
+fn remember_unsent(client_id: u64, position: &Position) {
     if position.fill > 0 || position.blocks > 0 {
         // An LRU map makes room, so this cannot fail.
         let _ = UNSENT.insert(client_id, Unsent { position: *position, sent: sent() }, 0);
@@ -113,9 +135,17 @@ fn try_report_release(config: &Config, client: u64) -> Option<()> {
     }
 
     let before = output_before(record.client, &mut record.flags);
-    match reply::bytes_since(layout, client, &before) {
+    let is_counted = layout.reply_counter != 0;
+    let counted_from = if is_counted { Position::default() } else { before };
+    match reply::bytes_since(layout, client, &counted_from) {
         Some(bytes) => record.reply_bytes = bytes,
         None => record.flags |= flag::INEXACT,
+    }
+    if is_counted && may_get_blocks(record) {
+        match reply::stored_since(client, before.fill, before.blocks, before.last_block_fill) {
+            reply::UNKNOWN => record.flags |= flag::INEXACT,
+            bytes => record.reply_bytes = record.reply_bytes.max(bytes),
+        }
     }
     if state.stats_client.get() == client {
         let command = STATE.client.get::<u64>(layout.command);
@@ -128,18 +158,24 @@ fn try_report_release(config: &Config, client: u64) -> Option<()> {
     } else {
         keys::gather(record);
     }
+    call::caller::tell(config, record);
     if lost_arguments && record.reply_bytes == 0 && running.is_none() {
         state.unanswered.set(client);
         state.unanswered_arming.set(STATE.calls.arming.get());
         state.unanswered_before.set(before);
     } else {
-        send_release(config, record);
+        send_release(config, record, client, &before);
     }
     Some(())
 }
 
 #[inline(always)]
-fn send_release(config: &Config, record: &mut Record) {
+fn send_release(config: &Config, record: &mut Record, client: u64, before: &Position) {
+    let content = event::content_of(record);
+    if content >= content::POP && record.reply_bytes > 0 && before.blocks == 0 {
+        note::begin(record);
+        walk::note_reply(content, client, before.fill, 0, 0);
+    }
     record.stream_after = event::stream_offset(config);
     output::send(record);
     STATE.blocked.stream_mark_due.set(config.options.replicating != 0);
@@ -171,7 +207,7 @@ extern "C" fn report_late_reply(client: u64) -> u32 {
             None => record.flags |= flag::INEXACT,
         }
     }
-    send_release(config, record);
+    send_release(config, record, client, &state.unanswered_before.get());
     1
 }
 

@@ -3,6 +3,9 @@
 //! `call()` nests, and three levels are measured: a client's command; if that is `EXEC`, the queued
 //! command being run; and the command that a script or a module runs in either.
 
+pub mod caller;
+mod request;
+
 use core::cell::Cell;
 
 use aya_ebpf::programs::ProbeContext;
@@ -10,14 +13,15 @@ use aya_log_ebpf::warn;
 
 use super::{
     arch, arguments, blocked, command,
-    event::{RecordCell, describe, next_sequence, stream_offset},
+    event::{RecordCell, content_of, describe, next_sequence, stream_offset},
     keys,
     maps::{self, STATE, now_ns},
     memory::{opaque, read},
-    output, peer,
-    reply::{self, Position},
+    output::{self, note},
+    peer,
+    reply::{self, Position, walk},
 };
-use crate::abi::{Arming, Config, flag, kind, mode};
+use crate::abi::{Arming, Config, content, flag, kind, mode};
 
 /// Reading more arguments than this costs enough to be worth timing, for the governor.
 const WIDE: u32 = 8;
@@ -37,6 +41,8 @@ pub struct State {
     frames: [Frame; FRAMES],
     /// For an event that is reported at once.
     pub passing: RecordCell,
+    callers: caller::State,
+    request: request::State,
 }
 
 #[repr(C, align(256))]
@@ -47,6 +53,9 @@ pub struct Frame {
     command: Cell<u64>,
     micros_before: Cell<u64>,
     reply_before: Cell<Position>,
+    /// What is to be noted of the reply and, if anything, where that will begin.
+    reply_content: Cell<u32>,
+    stored_before: Cell<(Position, u64)>,
     /// False for the stand-in clients of scripts, modules and the AOF loader, which have no socket.
     connected: Cell<bool>,
     /// Its keys' names have gone ahead.
@@ -173,6 +182,9 @@ extern "C" fn report_outer(client: u64) -> u32 {
     }
     record.peer = peer::of(record.client, STATE.client.get(config.layout.connection));
     keys::gather(record);
+    note::begin(record);
+    request::note_request(content_of(record));
+    caller::tell(config, record);
     output::send(record);
     1
 }
@@ -221,13 +233,42 @@ fn try_open_frame(config: &Config, kind: u16, stack: u64, client: u64) -> Option
         record.peer = peer::of(record.client, connection);
     }
     keys::gather(record);
-    if wide_since != 0 {
-        let elapsed = now_ns() - wide_since;
-        maps::count(|counters| counters.wide_ns += elapsed);
+    frame.reply_content.set(content::NONE);
+    let content = content_of(record);
+    if content != content::NONE {
+        note::begin(record);
+        request::note_request(content);
+        if connection != 0 && matches!(content, content::MESSAGE | content::VALUES_OUT..) {
+            await_reply(content, client);
+        }
     }
+    if connection != 0 {
+        caller::tell(config, record);
+    }
+    count_wide_time(wide_since);
     record.stream_before = stream_offset(config);
     calls.depth.set(calls.depth.get() + 1);
     Some(())
+}
+
+#[inline(always)]
+fn count_wide_time(since: u64) {
+    if since != 0 {
+        let elapsed = now_ns() - since;
+        maps::count(|counters| counters.wide_ns += elapsed);
+    }
+}
+
+/// Marks where the reply of the frame that is being opened will begin.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn await_reply(content: u32, client: u64) -> u32 {
+    let frame = STATE.calls.frame(STATE.calls.depth.get());
+    let stored = maps::config().and_then(|config| reply::stored(&config.contents, client));
+    let Some(stored) = stored else { return 0 };
+    frame.stored_before.set(stored);
+    frame.reply_content.set(content);
+    1
 }
 
 /// Ends the innermost command if `stack` shows that it has returned.
@@ -268,10 +309,18 @@ fn try_leave(config: &Config, stack: u64) -> Option<()> {
     let before = frame.reply_before.get();
     if frame.connected.get() {
         match reply::bytes_since(&config.layout, frame.client.get(), &before) {
-            Some(0) => blocked::begin_waiting(config, record.client, &before),
+            Some(0) => blocked::begin_waiting(config, record, frame.client.get(), &before),
             Some(bytes) => record.reply_bytes = bytes,
             None => record.flags |= flag::INEXACT,
         }
+    }
+    let content = frame.reply_content.get();
+    if content != content::NONE && record.reply_bytes > 0 {
+        let wide_since = if record.key_count > WIDE { now_ns() } else { 0 };
+        let (Position { fill, last_block_fill, .. }, node) = frame.stored_before.get();
+        note::begin(record);
+        walk::note_reply(content, frame.client.get(), fill, node, last_block_fill);
+        count_wide_time(wide_since);
     }
     record.stream_after = stream_offset(config);
     output::send(record);

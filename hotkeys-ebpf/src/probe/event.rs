@@ -7,10 +7,10 @@ use bytemuck::Zeroable;
 use super::{
     arguments,
     command::{self, Known},
-    maps::STATE,
+    maps::{RULES, STATE},
     memory::read,
 };
-use crate::abi::{Config, Record, flag};
+use crate::abi::{Config, Record, content, flag, kind};
 
 /// A record that is built in place: all the frames of a call chain share 512 bytes of stack.
 pub struct RecordCell(UnsafeCell<Record>);
@@ -35,7 +35,7 @@ pub fn describe(
     kind: u16,
 ) -> Option<&'static Known> {
     let layout = &config.layout;
-    STATE.client.load(0, client, layout.client_len)?;
+    STATE.client.load(0, client, layout.client_len.max(config.contents.client_len))?;
     arguments::open(layout);
     *record = Record::zeroed();
     record.kind = kind;
@@ -51,6 +51,20 @@ pub fn describe(
         record.database = STATE.client.get(layout.database);
     }
     Some(known)
+}
+
+/// What there is to note of the record's command, once its keys have been gathered.
+#[inline(always)]
+pub fn content_of(record: &Record) -> u32 {
+    match RULES.get(record.command.into()).map_or(content::NONE, |rule| rule.content) {
+        found @ (content::NONE | content::PATTERN | content::MATCH_OPTION) => found,
+        _ if record.kind == kind::INNER => content::NONE,
+        // These only tell keys apart.
+        content::VALUES_IN.. if record.key_count < 2 || record.flags & flag::NAMED == 0 => {
+            content::NONE
+        }
+        found => found,
+    }
 }
 
 /// Begins a new top-level event.

@@ -1,5 +1,7 @@
 //! Builds records and writes them to the ring.
 
+pub mod note;
+
 use core::cell::Cell;
 
 use aya_ebpf::{bindings::BPF_RB_NO_WAKEUP, helpers::generated::bpf_ringbuf_output};
@@ -19,6 +21,7 @@ const HEADER: u32 = size_of::<Record>() as u32;
 pub struct State {
     pub buffer: Buffer<CAPACITY>,
     names_len: Cell<u32>,
+    note: note::State,
 }
 
 #[inline(always)]

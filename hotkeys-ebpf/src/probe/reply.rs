@@ -1,12 +1,14 @@
 //! Measures a reply as the growth of the client's output between two moments.
 
+pub mod walk;
+
 use core::cell::Cell;
 
 use super::{
     maps::{self, AGAIN, DONE, ROUNDS, STATE, repeat},
     memory::read,
 };
-use crate::abi::{Layout, MAX_STEPS};
+use crate::abi::{Contents, Layout, MAX_STEPS};
 
 /// How much output a client has.
 #[derive(Clone, Copy, Default)]
@@ -22,6 +24,7 @@ pub struct State {
     node: Cell<u64>,
     remaining: Cell<u64>,
     bytes: Cell<u64>,
+    walk: walk::State,
 }
 
 /// The position of the client in [`STATE`].
@@ -41,6 +44,34 @@ pub fn position(layout: &Layout) -> Option<Position> {
     })
 }
 
+/// The position of `client` by its buffers, even if the server has a counter, and its list's last node.
+#[inline(always)]
+pub fn stored(contents: &Contents, client: u64) -> Option<(Position, u64)> {
+    (contents.list != 0).then_some(())?;
+    let fill = read::<u32>(client + u64::from(contents.fill))?.into();
+    let list = read::<u64>(client + u64::from(contents.list))?;
+    let last = read::<u64>(list + 8)?;
+    if last == 0 {
+        return Some((Position { fill, ..Position::default() }, 0));
+    }
+    Some((Position { fill, blocks: read(list + 40)?, last_block_fill: block(last)?.1 }, last))
+}
+
+/// What [`stored_since`] returns if it cannot tell.
+pub const UNKNOWN: u64 = u64::MAX;
+
+/// Bytes added to the buffers of `client` since that position, or 0 if its list is empty.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn stored_since(client: u64, fill: u64, blocks: u64, last_block_fill: u64) -> u64 {
+    let before = Position { fill, blocks, last_block_fill };
+    match maps::config().and_then(|config| stored(&config.contents, client)) {
+        Some((now, _)) if now.blocks == 0 => 0,
+        Some((now, last)) => growth(&before, now.fill, last, now.blocks).unwrap_or(UNKNOWN),
+        None => UNKNOWN,
+    }
+}
+
 /// Bytes added to the output of `client` since `before`.
 #[inline(always)]
 pub fn bytes_since(layout: &Layout, client: u64, before: &Position) -> Option<u64> {
@@ -49,9 +80,13 @@ pub fn bytes_since(layout: &Layout, client: u64, before: &Position) -> Option<u6
     }
     let from = layout.reply_list.min(layout.reply_fill);
     STATE.client.load(from, client + u64::from(from), layout.client_len - from)?;
-    let in_buffer =
-        u64::from(STATE.client.get::<u32>(layout.reply_fill)).checked_sub(before.fill)?;
     let (last, blocks) = list(layout)?;
+    growth(before, STATE.client.get::<u32>(layout.reply_fill).into(), last, blocks)
+}
+
+#[inline(always)]
+fn growth(before: &Position, fill: u64, last: u64, blocks: u64) -> Option<u64> {
+    let in_buffer = fill.checked_sub(before.fill)?;
     // The new blocks, and the one that was last before, which may have grown.
     let to_visit = blocks.checked_sub(before.blocks)? + u64::from(before.blocks > 0);
     if to_visit == 0 {

@@ -1,13 +1,14 @@
 //! The rules of attribution for everything that takes more than one record: transactions, scripts,
 //! and commands that wait.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, sync::Arc};
 
 use hotkeys_ebpf::abi::{Record, flag, kind};
 
 use super::{
     Charge, Cost, Event, Origin,
     keys::KeyList,
+    notes::{self, Notes},
     record,
     script::{self, Touched, Work},
     transaction::Transaction,
@@ -35,6 +36,7 @@ pub struct Ledger {
     /// The charge being put together; its buffers are reused.
     charge: Charge,
     sequence: u32,
+    notes: Notes,
     /// The running script or module command as it began, and what it has done since.
     outer: Option<Charge>,
     touched: Touched,
@@ -57,16 +59,17 @@ impl Ledger {
         context: &mut Context<'_>,
         post: &mut impl FnMut(Event<'_>),
     ) {
+        if let Some((note, contents)) = notes::split(bytes) {
+            self.reach(note.sequence, context, post);
+            return self.notes.add(&note, contents);
+        }
         let Some((record, names)) = record::split(bytes) else { return };
         if record.kind == kind::STREAM_MARK {
             // Between windows the stream moves unseen, so a mark may be long overdue.
             let offset = if context.windowed { 0 } else { record.stream_after };
             return self.stream_reached(offset, context.replicas, post);
         }
-        if record.sequence != self.sequence {
-            self.sequence = record.sequence;
-            self.abandon(context, post);
-        }
+        self.reach(record.sequence, context, post);
         self.charge.keys.extend_from_record(names);
         if record.kind == kind::MORE_KEYS {
             return;
@@ -88,6 +91,12 @@ impl Ledger {
         }
         self.charge.keys.clear();
         self.charge.work = Work::default();
+    }
+
+    fn reach(&mut self, sequence: u32, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
+        if std::mem::replace(&mut self.sequence, sequence) != sequence {
+            self.abandon(context, post);
+        }
     }
 
     /// The probes have left, so the next event will not follow on from the last.
@@ -119,6 +128,7 @@ impl Ledger {
     /// was lost, and counted so.
     fn abandon(&mut self, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
         self.charge.keys.clear();
+        self.notes.discard();
         if let Some(mut outer) = self.outer.take() {
             outer.cost.calls = (outer.cost.bytes_in > 0).into();
             hand_over(&mut self.touched, &mut outer, context);
@@ -135,7 +145,8 @@ impl Ledger {
     /// Gives a command that has ended the keys that it declared or touched, if it ran others.
     fn end_outer(&mut self, context: &Context<'_>) {
         if let Some(outer) = self.outer.take() {
-            self.charge.keys = outer.keys;
+            (self.charge.keys, self.charge.script) = (outer.keys, outer.script);
+            self.charge.flags |= outer.flags & flag::INEXACT;
             hand_over(&mut self.touched, &mut self.charge, context);
         }
     }
@@ -172,6 +183,7 @@ impl Ledger {
             bytes_out: record.reply_bytes,
             bytes_to_replicas: streamed.saturating_mul(context.replicas),
         };
+        self.notes.apply(record, command, self.outer.is_some(), charge);
     }
 
     fn queued(&mut self, record: &Record, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
@@ -179,6 +191,9 @@ impl Ledger {
         let (charge, transaction) = (&mut self.charge, &mut self.transaction);
         if record.reply_bytes > 0 {
             charge.cost.bytes_out = charge.cost.bytes_out.saturating_add(QUEUED_REPLY);
+            if let Some(own) = &mut charge.own {
+                Arc::make_mut(own).lengthen_reply(QUEUED_REPLY);
+            }
         }
         transaction.commands = transaction.commands.saturating_add(1);
         transaction.reply_bytes = transaction.reply_bytes.saturating_add(record.reply_bytes);
@@ -255,6 +270,9 @@ impl Ledger {
         self.stream_reached(record.stream_after, context.replicas, post);
 
         self.resuming = None;
+        if !served {
+            self.charge.own = None;
+        }
         if record.reply_bytes == 0 {
             // From Redis 7.2 on the command now runs again. A client that `CLIENT PAUSE` held back
             // is released here too, but its command has yet to run at all.

@@ -1,8 +1,11 @@
 //! From the probe's records to charges: what each command cost, and to which keys.
 
+pub mod contents;
 pub mod keys;
 pub mod ledger;
 pub mod locate;
+mod notes;
+pub mod own;
 pub mod record;
 pub mod script;
 pub mod split;
@@ -13,7 +16,7 @@ use std::{ops::AddAssign, sync::Arc, time::Duration};
 
 use hotkeys_ebpf::abi::Peer;
 
-use self::{keys::KeyList, script::Work};
+use self::{keys::KeyList, own::Own, script::Work};
 use crate::server::commands::Effect;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -89,6 +92,18 @@ pub struct Caller {
     pub library: Box<[u8]>,
 }
 
+impl Caller {
+    /// From the texts of the name, the user and the library. The server allows the first and the
+    /// last only visible ASCII, so anything else was read from the wrong place, and is dropped.
+    pub fn of([name, user, library]: [&[u8]; 3]) -> Self {
+        let checked = |text: &[u8]| match text.iter().all(u8::is_ascii_graphic) {
+            true => text.into(),
+            false => Box::default(),
+        };
+        Self { name: checked(name), user: user.into(), library: checked(library) }
+    }
+}
+
 /// What a command is about, besides its keys.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Subject {
@@ -142,6 +157,8 @@ pub struct Charge {
     pub key_count: u32,
     /// For a script, the work that it did on each of the keys; else empty.
     pub work: Work,
+    /// What is known to belong to each of several keys.
+    pub own: Option<Arc<Own>>,
     /// Tells apart the runs of one command: the server's count of them, this one included.
     pub ordinal: u32,
     /// The same for all runs of one script with the same declared keys; 0 for other commands.

@@ -6,7 +6,7 @@ use foldhash::fast::FixedState;
 use hashbrown::HashTable;
 use hotkeys_ebpf::abi::{MAX_KEYS, flag};
 
-use super::{Charge, keys::KeyList};
+use super::{Charge, Subject, keys::KeyList};
 use crate::server::commands::{Command, Effect};
 
 /// About what it takes a script to call a command, which that command's timer leaves out.
@@ -50,12 +50,18 @@ pub struct Touched {
     calls: u32,
     flags: u32,
     effect: Effect,
+    /// The pattern of its slowest scan, and that time.
+    scan: Option<(Subject, u64)>,
 }
 
 impl Touched {
     pub fn add(&mut self, inner: &Charge) {
         self.calls = self.calls.saturating_add(1);
         if inner.key_count == 0 {
+            let is_slowest = self.scan.as_ref().is_none_or(|(_, most)| inner.cost.cpu_ns > *most);
+            if is_slowest && matches!(inner.subject, Subject::Pattern(_)) {
+                self.scan = Some((inner.subject.clone(), inner.cost.cpu_ns));
+            }
             return;
         }
         let each = (inner.cost.cpu_ns.saturating_add(CALL_NS) / u64::from(inner.key_count)).max(1);
@@ -93,6 +99,9 @@ impl Touched {
     /// Makes these the keys of `outer`, unless there are none or it `keeps_declared` ones.
     pub fn give_to(&mut self, outer: &mut Charge, keeps_declared: bool) {
         outer.inner_calls = self.calls;
+        if let Some((pattern, _)) = self.scan.take() {
+            outer.subject = pattern;
+        }
         let count = self.unnamed_keys.saturating_add(self.names.len() as u32);
         if count > 0 && !keeps_declared {
             if outer.key_count == 0 {
@@ -108,6 +117,7 @@ impl Touched {
 
     pub fn clear(&mut self) {
         if self.calls > 0 {
+            self.scan = None;
             self.names.clear();
             self.index.clear();
             self.work.by_key.clear();

@@ -1,12 +1,23 @@
 //! Splits a command's cost among its keys, in whole units, losing no remainder.
 
-use super::{Charge, Cost};
+use std::{collections::HashMap, hash::BuildHasher, sync::Arc};
+
+use hotkeys_ebpf::abi::LARGE_TRANSFER;
+
+use super::{Charge, Cost, own::Own};
+
+/// Large commands whose proportions are remembered, and the keys that each may have.
+const REMEMBERED: usize = 64;
+const REMEMBERED_KEYS: u32 = 1024;
 
 /// The odd units go round the key positions, so a repeated command evens out.
 #[derive(Default)]
 pub struct Splitter {
     next_cpu: u64,
     next_byte: u64,
+    /// By a hash of the command and its keys. While sampling, a large command is mostly seen only at
+    /// its socket, and is then divided like the last of its kind that the probes saw.
+    large: HashMap<u64, Arc<Own>>,
 }
 
 /// One quantity in `keys` parts: `extra` of them, from position `from` on, are one larger.
@@ -54,14 +65,47 @@ impl Splitter {
             }
             return rest;
         }
-        for (name, share) in charge.keys.iter().zip(self.shares(cost, charge.key_count.into())) {
-            take(name, share, true);
-            rest.cpu_ns -= share.cpu_ns;
-            rest.bytes_in -= share.bytes_in;
-            rest.bytes_out -= share.bytes_out;
-            rest.bytes_to_replicas -= share.bytes_to_replicas;
+        let own = self.own_parts(charge);
+        let part = |place| own.as_ref().map_or(Cost::default(), |own| own.part(place, cost));
+        let mut common = cost;
+        if own.is_some() {
+            (0..charge.keys.len()).for_each(|place| deduct(&mut common, part(place)));
+        }
+        let is_split = Cost { calls: 0, ..common } != Cost::default() || charge.own.is_none();
+        let shares = self.shares(common, charge.key_count.into());
+        for (place, (name, mut share)) in charge.keys.iter().zip(shares).enumerate() {
+            share += part(place);
+            if share != Cost::default() || own.is_none() {
+                take(name, share, is_split);
+            }
+            deduct(&mut rest, share);
         }
         rest
+    }
+
+    fn own_parts(&mut self, charge: &Charge) -> Option<Arc<Own>> {
+        let is_large =
+            |bytes_in: u64, bytes_out| bytes_in.saturating_add(bytes_out) >= LARGE_TRANSFER;
+        let id = || self.large.hasher().hash_one((charge.origin.command, &charge.keys));
+        match &charge.own {
+            Some(own) => {
+                if let Own::Bytes { whole: [request, reply], .. } = **own
+                    && is_large(request, reply)
+                    && charge.key_count <= REMEMBERED_KEYS
+                {
+                    let id = id();
+                    if self.large.len() >= REMEMBERED {
+                        self.large.clear();
+                    }
+                    self.large.insert(id, own.clone());
+                }
+                Some(own.clone())
+            }
+            None if charge.estimate.is_some() && !self.large.is_empty() => {
+                self.large.get(&id()).cloned()
+            }
+            None => None,
+        }
     }
 
     /// Each key's share. The call counts whole for every one of them.
@@ -76,6 +120,14 @@ impl Splitter {
             Cost { calls: cost.calls, cpu_ns, bytes_in, bytes_out, bytes_to_replicas }
         })
     }
+}
+
+/// Takes away all but the calls.
+fn deduct(cost: &mut Cost, part: Cost) {
+    cost.cpu_ns -= part.cpu_ns;
+    cost.bytes_in -= part.bytes_in;
+    cost.bytes_out -= part.bytes_out;
+    cost.bytes_to_replicas -= part.bytes_to_replicas;
 }
 
 #[cfg(test)]

@@ -1,10 +1,10 @@
 //! A running command's arguments, read from outside. Any of them may be freed as it is read, so
 //! what comes of them counts only if the same command is still running afterwards.
 
-use hotkeys_ebpf::abi::{Layout, MAX_KEY_LEN};
+use hotkeys_ebpf::abi::{Contents, Layout, MAX_CALLER_LEN, MAX_KEY_LEN, MAX_SCRIPT_LEN, content};
 
 use crate::{
-    drain::{keys::KeyList, locate::Arguments},
+    drain::{Caller, contents::Noted, keys::KeyList, locate::Arguments},
     server::memory::Memory,
 };
 
@@ -34,9 +34,12 @@ impl Text {
 
 impl LiveArguments<'_> {
     fn locate(&self, index: u32) -> Option<Text> {
-        let Self { memory, layout, .. } = self;
         (index < self.count).then_some(())?;
-        let object = memory.word(self.argv, index.checked_mul(8)?)?;
+        self.text_of(self.memory.word(self.argv, index.checked_mul(8)?)?)
+    }
+
+    fn text_of(&self, object: u64) -> Option<Text> {
+        let Self { memory, layout, .. } = self;
         let mut words = [0_u64; 2];
         memory.read(object, bytemuck::bytes_of_mut(&mut words))?;
         let [header, second] = words;
@@ -65,6 +68,39 @@ impl LiveArguments<'_> {
         let text = self.locate(index)?;
         keys.push_start(&self.start_of(&text, MAX_KEY_LEN as usize)?, text.len());
         Some(())
+    }
+
+    /// What the probe would note of a request with this [`content`], whose keys are at `positions`.
+    pub fn noted(&self, content: u32, positions: &[u32]) -> Noted {
+        let is_match = |&index: &u32| {
+            self.short(index, 5).is_some_and(|word| word.eq_ignore_ascii_case(b"match"))
+        };
+        let text = match content {
+            content::MATCH_OPTION => {
+                [2, 4, 6].into_iter().find(is_match).and_then(|index| self.locate(index + 1))
+            }
+            content::SCRIPT_BODY..=content::MESSAGE => self.locate(1),
+            _ => None,
+        };
+        let most = if content == content::SCRIPT_BODY { MAX_SCRIPT_LEN } else { MAX_KEY_LEN };
+        let read = text.and_then(|text| Some((self.start_of(&text, most as usize)?, text.len())));
+        let (text, full_len) = read.unzip();
+        let values = positions.iter().filter(|_| content == content::VALUES_IN);
+        let numbers = values.map_while(|key| Some(self.locate(key + 1)?.len() as u32)).collect();
+        Noted { text: text.unwrap_or_default(), full_len, numbers }
+    }
+
+    /// The names of `client`, which are strings like its arguments.
+    pub fn caller(&self, client: u64, offsets: &Contents) -> Caller {
+        let field = |at: u32| self.memory.word(client, at).filter(|&word| at != 0 && word != 0);
+        let [name, library] = [offsets.name, offsets.library].map(|at| self.text_of(field(at)?));
+        let user = field(offsets.user).and_then(|user| {
+            let address = self.memory.word(user, 0)?;
+            Some(Text::At { address, len: string_len(self.memory, address)? })
+        });
+        let texts = [name, user, library]
+            .map(|text| text.and_then(|text| self.start_of(&text, MAX_CALLER_LEN)));
+        Caller::of(texts.each_ref().map(|text| text.as_deref().unwrap_or_default()))
     }
 
     /// The size of the request in RESP, judged by up to `most` of its arguments.

@@ -1,11 +1,12 @@
 //! One look: who is being served, with what, and whether that is still so a moment later.
 
 use std::{
+    cell::RefCell,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use hotkeys_ebpf::abi::{Layout, MAX_KEYS, flag};
+use hotkeys_ebpf::abi::{Layout, MAX_KEYS, content, flag};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::{
@@ -14,7 +15,7 @@ use super::{
     timers::TimerTable,
 };
 use crate::{
-    drain::{Charge, Origin, Running, locate, script},
+    drain::{Charge, Origin, Running, Subject, contents::Interpreter, locate, script},
     layout::Calibration,
     probe::PeerFinder,
     sampling::{Look, RunId, SLOW, Timer},
@@ -33,6 +34,7 @@ pub struct Reader {
     peers: Arc<PeerFinder>,
     timers: TimerTable,
     stand_ins: StandIns,
+    interpreter: RefCell<Interpreter>,
     /// What the last look found.
     current: Option<Current>,
 }
@@ -71,6 +73,7 @@ impl Reader {
             peers,
             timers,
             stand_ins: StandIns::default(),
+            interpreter: RefCell::default(),
             current: None,
         }
     }
@@ -142,14 +145,20 @@ impl Reader {
         if !self.goes_on(&call) {
             return None;
         }
-        let charge = match (&mut described, &last) {
+        let mut charge = match (&mut described, &last) {
             (Some(charge), _) => {
                 self.add_client(call.client, charge);
                 charge.clone()
             }
             (None, last) => last.as_ref()?.charge.clone(),
         };
-        let fragment = inner.map(|(_, inner)| {
+        if let Some((_, scan)) = inner.as_ref().filter(|(_, inner)| inner.key_count == 0)
+            && scan.subject != charge.subject
+        {
+            charge.subject = scan.subject.clone();
+            described = Some(charge.clone());
+        }
+        let fragment = inner.filter(|(_, inner)| inner.key_count > 0).map(|(_, inner)| {
             let (mut touched, mut fragment) = (script::Touched::default(), charge.clone());
             touched.add(&inner);
             touched.give_to(&mut fragment, false);
@@ -175,21 +184,23 @@ impl Reader {
         if let Some((_, inner)) =
             inner.filter(|(call, _)| self.call_of(call.client) == Some(*call) && self.is_nested())
         {
-            (charge.keys, charge.key_count) = (inner.keys, inner.key_count);
+            match inner.key_count {
+                0 => charge.subject = inner.subject,
+                count => (charge.keys, charge.key_count) = (inner.keys, count),
+            }
         }
         charge.cost = Default::default();
         Some(Running { charge, elapsed })
     }
 
+    fn arguments(&self, argv: u64, count: u32) -> LiveArguments<'_> {
+        LiveArguments { memory: &*self.process, layout: self.layout(), argv, count }
+    }
+
     /// With up to `most` of its keys, which then stand for all of them.
     fn describe(&self, call: &Call, id: u16, most: u32) -> Option<Charge> {
         let command = self.table.get(id);
-        let arguments = LiveArguments {
-            memory: &*self.process,
-            layout: self.layout(),
-            argv: call.argv,
-            count: call.argc,
-        };
+        let arguments = self.arguments(call.argv, call.argc);
         let mut positions = locate::key_positions(&command.rule, &arguments);
         let is_script = script::is_script(command);
         // A script's declared keys identify it, so it needs them all.
@@ -208,6 +219,11 @@ impl Reader {
             arguments.push_key(position, &mut charge.keys)?;
         }
         charge.cost.bytes_in = arguments.request_bytes(most.min(64))?;
+        let content = content::of(&command.name);
+        if content != content::NONE {
+            let noted = arguments.noted(content, &positions);
+            self.interpreter.borrow_mut().apply(command, &noted, &mut charge);
+        }
         if is_script {
             charge.signature = script::signature(&charge);
         }
@@ -218,7 +234,7 @@ impl Reader {
         scripts::is_nested(&self.calibration.running, &*self.process)
     }
 
-    /// The command with keys that a script is in the middle of.
+    /// The command with keys or a pattern that a script is in the middle of.
     fn inner_command(&mut self, outer: &Call, id: u16) -> Option<(Call, Charge)> {
         (script::is_script(self.table.get(id)) && self.is_nested()).then_some(())?;
         let known = self.stand_ins.known().to_vec();
@@ -229,7 +245,9 @@ impl Reader {
         })?;
         self.stand_ins.prefer(call.client);
         (self.call_of(call.client) == Some(call)).then_some(())?;
-        Some((call, self.describe(&call, id, AT_FIRST).filter(|inner| inner.key_count > 0)?))
+        let inner = self.describe(&call, id, AT_FIRST)?;
+        (inner.key_count > 0 || matches!(inner.subject, Subject::Pattern(_)))
+            .then_some((call, inner))
     }
 
     fn busy_stand_in(&mut self, candidates: &[u64]) -> Option<(Call, u16)> {
@@ -248,6 +266,11 @@ impl Reader {
     fn add_client(&self, client: u64, charge: &mut Charge) {
         let origin = &mut charge.origin;
         origin.client = self.process.word(client, 0).unwrap_or(0);
+        // A name that is freed as it is read could be anything, so it must read the same twice.
+        let caller = || self.arguments(0, 0).caller(client, self.calibration.contents.offsets());
+        let first = caller();
+        let is_steady = first == caller() && self.process.word(client, 0) == Some(origin.client);
+        charge.caller = is_steady.then(|| Arc::new(first));
         let database =
             self.process.word(client, self.layout().database).zip(self.calibration.database_id);
         origin.database =

@@ -9,7 +9,7 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use bytemuck::Pod;
-use hotkeys_ebpf::abi::{Arming, CommandName, Config, Counters, RING_BYTES, Rule};
+use hotkeys_ebpf::abi::{Arming, CommandName, Config, Counters, RING_BYTES, Rule, content};
 
 use crate::server::commands::Command;
 
@@ -68,7 +68,7 @@ impl Maps {
     pub fn set_command(&mut self, id: u16, command: &Command) -> Result<()> {
         let mut name: CommandName = [0; _];
         name[..command.name.len()].copy_from_slice(command.name.as_bytes());
-        self.rules.set(id.into(), &command.rule)?;
+        self.rules.set(id.into(), &Rule { content: content::of(&command.name), ..command.rule })?;
         Ok(self.command_ids.insert(name, u32::from(id), 0)?)
     }
 

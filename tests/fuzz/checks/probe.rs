@@ -43,7 +43,7 @@ pub fn records(mut input: &[u8]) {
         let mut record: Record = bytemuck::pod_read_unaligned(header);
         if tamed % 8 != 0 {
             (record.kind, record.command, record.sequence) =
-                (record.kind % 11, record.command % 2, record.sequence % 2);
+                (record.kind % 14, record.command % 2, record.sequence % 2);
             (record.key_count, record.client) = (record.key_count % 4, record.client % 2);
             (record.request_bytes, record.reply_bytes) =
                 (record.request_bytes % 100, record.reply_bytes % 8);

@@ -45,7 +45,8 @@ pub fn woken(rig: &mut Rig) {
     }
 }
 
-/// Checks that the waiter's bytes go to its `keys` and the waker's to the last of them.
+/// Checks that the waiter's request goes to its `keys`, and the waker's bytes to the last of them. So
+/// does the reply, unless the command moves an element.
 #[track_caller]
 fn wake(rig: &mut Rig, waiting: &str, waking: &str, keys: &[&str]) -> u64 {
     let mut waiter = rig.server.client();
@@ -59,7 +60,8 @@ fn wake(rig: &mut Rig, waiting: &str, waking: &str, keys: &[&str]) -> u64 {
     let waited = waiter.sent + waiter.received;
     assert_eq!(results.number("total-net-bytes"), waited + waker, "{waiting}");
     let share = results.net(keys[keys.len() - 1]) - waker;
-    assert!(share.abs_diff(waited / keys.len() as u64) <= 1, "{waiting}");
+    let own = if keys.contains(&"done") { 0 } else { waiter.received };
+    assert!(share.abs_diff(own + (waited - own) / keys.len() as u64) <= 1, "{waiting}");
     assert_eq!(results.by_net().len(), keys.len());
     assert_eq!(rig.admin.number("charged_commands"), 2, "{waiting}");
     waited + waker

@@ -34,7 +34,9 @@ pub fn contract_rows(rig: &mut Rig) {
     let before = rig.client.command_micros("mget");
     let (_, results) = rig.track(|client| repeat(client, &format!("MGET {}", keys.join(" ")), 200));
     assert_eq!(results.number("total-net-bytes"), 282_400);
-    assert!(results.by_net().iter().all(|&(_, bytes)| bytes == 2824));
+    // Each has its name, a nil, and a hundredth of the 22 bytes that are nobody's.
+    let own = |key: &str| 200 * (key.len() as u64 + 6 + 5) + 44;
+    assert!(results.by_net().iter().all(|(key, bytes)| *bytes == own(key)), "{results:?}");
     assert_eq!(results.by_cpu().len(), 64);
     assert_eq!(
         results.number("all-commands-all-slots-us"),

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hotkeys_tests::{Build, Client, Results, Rig, Server, Value, encode};
+use hotkeys_tests::{Build, Client, Results, Rig, Server, Value, encode, fixtures, wait_until};
 
 use super::{
     grammar::{self, Writer},
@@ -13,6 +13,14 @@ use super::{
 const SEED: u64 = 0x686f_746b;
 const SESSIONS: usize = 100;
 const COMMANDS_PER_SESSION: usize = 15;
+/// Each session ends with one of these: waits that time out by themselves, and a module's commands.
+const WAITING: [&str; 5] = [
+    "XREAD BLOCK 2 STREAMS empty void $ $",
+    "XREAD BLOCK 2 STREAMS KEY $",
+    "sample.declared other KEY",
+    "sample.threaded KEY",
+    "sample.sized KEY SIZE",
+];
 
 pub fn agree_with_the_client(rig: &mut Rig) {
     // Redis 5 and 6 do not describe their syntax; what they lack of Redis 7's, they reject.
@@ -21,6 +29,11 @@ pub fn agree_with_the_client(rig: &mut Rig) {
         docs => docs,
     };
     let commands = grammar::commands(&docs);
+    // It is static.
+    let has_module = rig.server.launch.build != Build::VALKEY_9_0;
+    if has_module {
+        load_module(rig);
+    }
     let mut random = fastrand::Rng::with_seed(SEED);
     let mut exercised = BTreeSet::new();
     for _ in 0..SESSIONS {
@@ -36,11 +49,30 @@ pub fn agree_with_the_client(rig: &mut Rig) {
                 exercised.insert(name);
             }
         }
+        let line =
+            random.choice(&WAITING[..WAITING.len() - if has_module { 0 } else { 3 }]).unwrap();
+        let words = line.split(' ').map(|word| match word {
+            "KEY" => format!("key:{}", random.u8(..12)),
+            "SIZE" => random.choice([0, 10, 20_000, 300_000]).unwrap().to_string(),
+            _ => word.to_owned(),
+        });
+        check(rig, &words.collect::<Vec<_>>(), &mut charged);
         assert_eq!(rig.admin.number("unattributed_bytes") + rig.admin.number("lost_commands"), 0);
         rig.admin.run("HOTKEYS STOP");
     }
     let expected = if rig.server.launch.build.at_least(6, 2) { 140 } else { 110 };
     assert!(exercised.len() > expected, "only {} commands had keys", exercised.len());
+}
+
+fn load_module(rig: &mut Rig) {
+    rig.admin.run("HOTKEYS START METRICS 1 NET");
+    rig.client.run(&format!("MODULE LOAD {}", fixtures().join("module.so").display()));
+    wait_until("the module's commands to be known", || {
+        let doubted = rig.admin.number("inexact_commands");
+        rig.client.run("sample.declared other k");
+        rig.admin.number("inexact_commands") == doubted
+    });
+    rig.admin.run("HOTKEYS STOP");
 }
 
 /// Returns whether the command had keys. `charged` holds the session's bytes so far.
@@ -57,16 +89,14 @@ fn check(rig: &mut Rig, words: &[String], charged: &mut BTreeMap<String, u64>) -
         if keys.is_empty() { 0 } else { bytes },
         "{shown:?}"
     );
+    // These give each key its own bytes, which `contents` checks.
+    let has_own_bytes = ["mget", "mset", "pop", "xread"].iter().any(|it| words[0].contains(it));
     for key in &keys {
         let (uses, share) =
             (keys.iter().filter(|other| *other == key).count() as u64, bytes / keys.len() as u64);
-        // Before Redis 6.2 the keys that a client waited for have no order, nor any repeats.
         let is_even = (uses * share..=uses * (share + 1)).contains(&gain(key));
-        let waited_unordered = may_wait(words) && !rig.server.launch.build.at_least(6, 2);
-        assert!(
-            is_even || (waited_unordered && gain(key).abs_diff(uses * share) <= 5),
-            "{key} in {shown:?}"
-        );
+        let has_its_name = gain(key) >= uses * key.len() as u64;
+        assert!(is_even || (has_own_bytes && has_its_name), "{key} in {shown:?}");
     }
     *charged = now;
     !keys.is_empty()
