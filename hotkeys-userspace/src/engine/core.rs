@@ -271,7 +271,7 @@ impl Engine {
     fn restart_watch(&mut self, id: WatchId) {
         self.tracking.write_off();
         if let Some(tally) = self.tallies.watch(id) {
-            *tally = Tally::new(tally.scope(), self.patterns.clone());
+            tally.restart();
         }
     }
 

@@ -100,10 +100,6 @@ impl Tally {
         *self = Self { families, ..Self::new(self.scope, Arc::new([])) };
     }
 
-    pub fn scope(&self) -> Scope {
-        self.scope
-    }
-
     /// How many commands each sampled one stands for, on average. 1 if the counts are exact.
     pub fn sample_ratio(&self) -> f64 {
         let commands = self.commands + self.readings.unsampled_commands();

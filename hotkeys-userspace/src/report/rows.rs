@@ -7,7 +7,7 @@ use hotkeys_ebpf::abi::MAX_KEY_LEN;
 
 use super::{Amounts, Part, Ranking, Row, Source, row::keep_leaders};
 use crate::{
-    drain::{Cost, keys},
+    drain::{Cost, UNKNOWN_DATABASE, keys},
     rank::{
         Metric,
         entry::{Entry, Share},
@@ -136,7 +136,10 @@ impl Source<'_> {
             reads: entry.reads(),
             writes: entry.writes(),
             error: Amounts::bound(|metric| entry.error(metric)),
-            databases: parts(entry.databases(), cost, LISTED, |number| number.to_string()),
+            databases: parts(entry.databases(), cost, LISTED, |number| match number as u32 {
+                UNKNOWN_DATABASE => "unknown".into(),
+                number => number.to_string(),
+            }),
             commands: parts(entry.commands(), cost, LISTED_COMMANDS, |id| {
                 self.command_name(id as u16)
             }),

@@ -164,9 +164,7 @@ impl Books {
     /// count a script's commands twice, and that much of scripts was charged with no sample of them.
     pub fn absorb_into_scripts(&mut self, cpu_ns: f64, may_be_inner: impl Fn(u16) -> bool) {
         let mut inner: Vec<&mut Account> = ((0..).zip(&mut self.accounts))
-            .filter(|(command, account)| {
-                account.timer.is_some() && account.calls > 0.0 && may_be_inner(*command)
-            })
+            .filter(|(command, account)| account.timer.is_some() && may_be_inner(*command))
             .map(|(_, account)| account)
             .collect();
         let fresh = |account: &Account| (account.cpu_ns - account.reported.cpu_ns as f64).max(0.0);
