@@ -29,9 +29,21 @@ fn learning_needs_no_spare_room_from_the_allocator() {
 
 #[test]
 fn a_static_and_stripped_server_is_found_without_its_pid() {
-    let server = Server::start(Build::VALKEY_9_0, "--min-string-size-avoid-copy-reply 0");
+    let server = Server::start(Build::VALKEY_9_0, "");
     let findings = output_of(&mut hotkeys(&format!("doctor --server-port {}", server.port)));
     assert!(findings.contains("Valkey 9.0") && !findings.contains("inlined"), "{findings}");
+}
+
+/// With enough I/O threads, all of its output is in chunks and even short strings are not copied.
+#[test]
+fn valkey_9_0_0_is_exact_on_the_strings_that_it_does_not_count() {
+    let mut rig = Rig::around(Server::start(Build::VALKEY_9_0, "--io-threads 2"), "");
+    rig.client.run("CONFIG SET min-io-threads-avoid-copy-reply 2");
+    assert_exact(&mut rig);
+    rig.client.run(&format!("SET short {}", "v".repeat(300)));
+    let (bytes, results) =
+        rig.track(|client| crate::support::repeat(client, "MGET short short", 500));
+    results.assert_net(&[("short", bytes)]);
 }
 
 #[test]

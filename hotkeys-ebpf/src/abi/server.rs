@@ -7,6 +7,9 @@ pub const CLIENT_SPAN: u32 = 2048;
 /// How much of the `server` global a snapshot holds at most.
 pub const GLOBALS_SPAN: u32 = 16_384;
 
+/// Valkey 9.0.0 may put a header of this size before a reply in its buffers.
+pub const CHUNK_HEADER: u32 = 19;
+
 pub const MAX_ENTRIES: usize = 8;
 
 /// What a probed instruction shows.
@@ -91,7 +94,10 @@ pub struct Layout {
     pub waited_keys: u32,
     /// ...and, not an offset, the id of a command whose arguments are all keys.
     pub all_keys_command: u32,
-    pub reserved: u32,
+    /// On Valkey 9.0.0, whose count of a reply needs completing: the fixed buffer, its fill, and the list.
+    pub chunks_buffer: u32,
+    pub chunks_fill: u32,
+    pub chunks_list: u32,
     /// In `connection`; 0 if the client holds the descriptor in place of one, as in Redis 5.
     pub connection_fd: u32,
     /// In `redisCommand`.

@@ -5,7 +5,7 @@ use core::cell::Cell;
 use super::{
     maps::{self, AGAIN, DONE, ROUNDS, STATE, repeat},
     memory::{Buffer, read},
-    peer,
+    peer, referenced,
 };
 use crate::abi::{Layout, MAX_STEPS};
 
@@ -31,6 +31,7 @@ pub struct State {
     cursor: Cell<u32>,
     text_bytes: Cell<u64>,
     length_digits: Cell<u64>,
+    pub referenced: referenced::State,
 }
 
 #[derive(Clone, Copy)]
@@ -140,7 +141,7 @@ fn describe(layout: &Layout, object: u64) -> Option<Argument> {
 
 /// The byte before an sds string gives the width of the length and capacity that precede it.
 #[inline(always)]
-fn string_len(text: u64) -> Option<u32> {
+pub fn string_len(text: u64) -> Option<u32> {
     if text % PAGE >= 9 {
         let [a, b, c, d, e, f, g, _, kind] = read::<[u8; 9]>(text - 9)?;
         return match kind & 7 {
@@ -163,7 +164,7 @@ fn string_len(text: u64) -> Option<u32> {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn digits(number: u64) -> u32 {
+pub extern "C" fn digits(number: u64) -> u32 {
     let mut digits = 1;
     let mut power = 10_u64;
     while digits < 19 && number >= power {

@@ -20,6 +20,7 @@ mod maps;
 mod memory;
 mod output;
 mod peer;
+mod referenced;
 mod reply;
 mod slot;
 mod transfer;

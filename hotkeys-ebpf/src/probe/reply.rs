@@ -7,6 +7,7 @@ use core::cell::Cell;
 use super::{
     maps::{self, AGAIN, DONE, ROUNDS, STATE, repeat},
     memory::read,
+    referenced,
 };
 use crate::abi::{Contents, Layout, MAX_STEPS};
 
@@ -32,7 +33,7 @@ pub struct State {
 pub fn position(layout: &Layout) -> Option<Position> {
     if layout.reply_counter != 0 {
         return Some(Position {
-            fill: STATE.client.get(layout.reply_counter),
+            fill: STATE.client.get::<u64>(layout.reply_counter) + referenced::begin(layout)?,
             ..Position::default()
         });
     }
@@ -76,7 +77,8 @@ pub extern "C" fn stored_since(client: u64, fill: u64, blocks: u64, last_block_f
 #[inline(always)]
 pub fn bytes_since(layout: &Layout, client: u64, before: &Position) -> Option<u64> {
     if layout.reply_counter != 0 {
-        return read::<u64>(client + u64::from(layout.reply_counter))?.checked_sub(before.fill);
+        let counted = read::<u64>(client + u64::from(layout.reply_counter))?;
+        return (counted + referenced::total(layout, client)?).checked_sub(before.fill);
     }
     let from = layout.reply_list.min(layout.reply_fill);
     STATE.client.load(from, client + u64::from(from), layout.client_len - from)?;

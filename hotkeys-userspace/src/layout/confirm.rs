@@ -133,6 +133,8 @@ fn span(layout: &Layout) -> u32 {
         layout.reply_list,
         layout.reply_list_size,
         layout.waited_keys + 8,
+        layout.chunks_fill,
+        layout.chunks_list,
     ];
     let ints = [layout.argc, layout.request_type, layout.reply_fill];
     words.map(|at| at + 8).into_iter().chain(ints.map(|at| at + 4)).max().unwrap_or(0)

@@ -1,7 +1,7 @@
 //! Finds the offsets in `client` that explain every observed command. Pure: it only reads copies.
 
 use bytemuck::Zeroable;
-use hotkeys_ebpf::abi::{CLIENT_SPAN, Layout};
+use hotkeys_ebpf::abi::{CHUNK_HEADER, CLIENT_SPAN, Layout};
 
 use super::{
     Mismatch,
@@ -148,17 +148,8 @@ fn find_reply_size(seen: &[&Observation], layout: &mut Layout) -> Option<()> {
     let small = seen.iter().filter(|one| !one.deferred && one.reply_len < SMALL_REPLY);
     let fill = offsets(4)
         .find(|&at| small.clone().all(|one| one.int_growth(at) == Some(one.reply_len)))?;
-    // However the allocator sizes blocks, a short reply behind others in the list lengthens the last.
     let listed = seen.iter().rfind(|one| one.deferred)?;
-    let last_block_fill = |memory: &dyn Memory, at: u32| {
-        let list = memory.word(listed.capture.client, at)?;
-        memory.word(memory.word(memory.word(list, 8)?, 16)?, 8)
-    };
-    let growth = |at: u32| {
-        let Capture { entry, exit, .. } = &listed.capture;
-        last_block_fill(exit, at)?.checked_sub(last_block_fill(entry, at)?)
-    };
-    layout.reply_list = offsets(8).find(|&at| growth(at) == Some(listed.reply_len))?;
+    layout.reply_list = reply_list(listed)?;
     layout.reply_fill = fill;
     let next = layout.reply_list + 8;
     let is_list_size = listed.entry_word(next) > Some(0)
@@ -166,6 +157,39 @@ fn find_reply_size(seen: &[&Observation], layout: &mut Layout) -> Option<()> {
             .clone()
             .all(|one| one.entry_word(next) == Some(0) && one.word_growth(next) == Some(0));
     layout.reply_list_size = if is_list_size { next } else { 0 };
+    Some(())
+}
+
+/// However the allocator sizes blocks, a short reply behind others in the list lengthens the last.
+fn reply_list(listed: &Observation) -> Option<u32> {
+    let Capture { client, entry, exit, .. } = &listed.capture;
+    let last_block_fill = |memory: &dyn Memory, at: u32| {
+        let list = memory.word(*client, at)?;
+        memory.word(memory.word(memory.word(list, 8)?, 16)?, 8)
+    };
+    let growth = |at: u32| last_block_fill(exit, at)?.checked_sub(last_block_fill(entry, at)?);
+    offsets(8).find(|&at| growth(at) == Some(listed.reply_len))
+}
+
+/// See [`Layout::chunks_buffer`]. The first of `seen` is an `ECHO` into an empty buffer.
+pub fn find_chunks(seen: &[Observation], layout: &mut Layout) -> Option<()> {
+    let (first, listed) = (seen.first()?, seen.iter().rfind(|one| one.deferred)?);
+    let starts = [0, u64::from(CHUNK_HEADER)];
+    let reply = format!("${}\r\n", first.first_argument.len());
+    layout.chunks_buffer = offsets(8).find(|&at| {
+        let buffer = first.entry_word(at).unwrap_or(0);
+        starts
+            .iter()
+            .any(|start| first.capture.exit.holds(buffer.wrapping_add(*start), reply.as_bytes()))
+    })?;
+    let small =
+        seen.iter().filter(|one| !one.queued && !one.deferred && one.reply_len < SMALL_REPLY);
+    layout.chunks_fill = offsets(8).find(|&at| {
+        let beyond_reply = |one: &Observation| one.word_growth(at)?.checked_sub(one.reply_len);
+        listed.word_growth(at) == Some(0)
+            && small.clone().all(|one| beyond_reply(one).is_some_and(|more| starts.contains(&more)))
+    })?;
+    layout.chunks_list = reply_list(listed)?;
     Some(())
 }
 

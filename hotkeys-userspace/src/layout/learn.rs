@@ -60,6 +60,9 @@ pub fn learn(experiment: &mut Experiment<'_>, image: &Image) -> Result<Draft> {
     seen.extend(observe_queued(experiment)?);
 
     let mut layout = infer::client_layout(&seen, &image.binary.used_offsets, experiment.process)?;
+    if experiment.control.info("server")?.is_valkey_9_0_0() {
+        infer::find_chunks(&seen, &mut layout).ok_or(Mismatch::REPLY_SIZE)?;
+    }
     locate_dispatcher(experiment, image, &seen[0].capture)?;
     let database_id = learn_database(experiment, image, &seen[0], &mut layout)?;
     let command_counter = learn_globals(experiment, image, &mut layout)?;

@@ -58,11 +58,10 @@ pub fn calibrate(
     let room = Room::fetch(control)?;
     let large_replies_unlogged =
         image.setting(process, LARGE_REPLY_SETTING).is_some_and(|setting| is_off(process, setting));
-    let doubts_long_replies = large_replies_unlogged || control.info("server")?.is_valkey_9_0_0();
     let mut experiment = Experiment { probes, control, process, table, room };
     let mut attempt = || {
         learn::learn(&mut experiment, image)
-            .and_then(|draft| confirm::confirm(draft, &mut experiment, doubts_long_replies))
+            .and_then(|draft| confirm::confirm(draft, &mut experiment, large_replies_unlogged))
     };
     let mut outcome = attempt();
     for _ in 1..ATTEMPTS {

@@ -46,6 +46,8 @@ pub fn server_memory(input: &[u8]) {
         }
     }
     let _ = infer::socket_candidates(&seen[0], 1, &live);
+    let _ = infer::find_chunks(&seen, &mut bytemuck::Zeroable::zeroed());
+    let _ = infer::database_in_array(&seen[0], 16, &live);
     let _ = infer::waited_keys(&seen[0], &live);
     let _ = infer::database(&[(1, seen[0].clone())], &live);
     for globals in [0..512, u64::MAX - 512..u64::MAX] {

@@ -62,6 +62,7 @@ on_builds! {
     redis_8_6: Build::REDIS_8_6,
     redis_8_10: Build::REDIS_8_10,
     valkey_8_1: Build::VALKEY_8_1,
+    valkey_9_0: Build::VALKEY_9_0,
     valkey_9_1: Build::VALKEY_9_1,
 }
 
