@@ -221,7 +221,8 @@ fn output_before(client_id: u64, flags: &mut u32) -> Position {
     };
     // Fails only if the entry is gone already.
     let _ = UNSENT.remove(client_id);
-    if unsent.sent == sent() {
+    // Without socket hooks nothing is ever counted, and a wait mostly outlasts a pass.
+    if unsent.sent == sent() && unsent.sent.1 != 0 {
         return unsent.position;
     }
     if unsent.position.blocks > 0 {
