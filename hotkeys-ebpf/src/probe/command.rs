@@ -68,13 +68,16 @@ pub fn micros_before(layout: &Layout, address: u64) -> Option<u64> {
 #[inline(always)]
 pub fn statistics_now(layout: &Layout, address: u64) -> Option<[u64; 2]> {
     let known = place_of(address);
-    let statistics = read::<[u64; 2]>(address + u64::from(layout.command_micros));
-    let micros = statistics.map(|[micros, _]| micros);
+    // Tested only once: Linux 6.1 does not see that two tests of the helper's result agree.
+    let Some([micros, calls]) = read::<[u64; 2]>(address + u64::from(layout.command_micros)) else {
+        forget_timers();
+        return None;
+    };
     if known.address.get() == address {
-        known.micros.set(micros.unwrap_or(0));
-        known.timer_epoch.set(micros.map_or(u64::MAX, |_| STATE.commands.timer_epoch.get()));
+        known.micros.set(micros);
+        known.timer_epoch.set(STATE.commands.timer_epoch.get());
     }
-    statistics
+    Some([micros, calls])
 }
 
 #[inline(always)]
