@@ -22,7 +22,7 @@ use crate::{fixtures, host::Host};
 
 const SUBCOMMANDS: [&str; 4] = ["serve", "report", "top", "doctor"];
 /// Flags with which the user needs no demo.
-const NO_DEMO: [&str; 5] = ["--pid", "--server-port", "--endpoint", "--help", "-h"];
+const NO_DEMO: [&str; 6] = ["--pid", "--server", "--all", "--endpoint", "--help", "-h"];
 
 pub fn run(host: &Host, arguments: &[String]) -> Result<()> {
     let given = env::var_os("HOTKEYS_BINARY").map(PathBuf::from);

@@ -6,7 +6,8 @@
 //! - Its loops are bounded. Their bodies are exported functions, which the verifier checks once
 //!   instead of once a round; Linux 5.10 has nothing better. Such a function takes only integers,
 //!   so it finds its cursor in [`maps::STATE`].
-//! - Arguments that are not keys leave the kernel only as the start of a large [`transfer`].
+//! - Besides keys, only client names, channels, patterns, script bodies and the start of a large
+//!   [`transfer`] leave the kernel.
 
 mod arch;
 mod arguments;

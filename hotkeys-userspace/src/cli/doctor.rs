@@ -84,6 +84,13 @@ fn examine(settings: &Settings) -> Option<()> {
         )
     })?;
 
+    for missing in attachment.calibration.contents.missing() {
+        say(
+            "warn",
+            "layout",
+            format_args!("reports will lack {missing}, unreadable in this build"),
+        );
+    }
     // The layout would have been refused otherwise.
     say("ok", "self-test", "the keys, bytes and times of test commands were measured right");
     if !image.is_unpatched(&process) {

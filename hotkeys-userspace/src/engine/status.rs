@@ -44,6 +44,7 @@ impl Status<'_> {
         let charge = running.as_ref().map(|running| &running.charge);
         let command = charge.map(|charge| self.table.get(charge.origin.command).name.as_bytes());
         let key = charge.and_then(|charge| charge.keys.iter().next());
+        let unknown = self.attachment().map(|a| a.calibration.contents.missing().join(","));
         vec![
             field("attached", u8::from(self.attachment().is_some())),
             field("observed_pid", self.description.pid),
@@ -51,6 +52,7 @@ impl Status<'_> {
             field("observed_address", &self.description.address),
             field("observed_replicas", self.attachment().map_or(0, |a| a.facts.replicas)),
             field("observed_problem", self.trouble.unwrap_or_default()),
+            field("observed_unreadable", unknown.unwrap_or_default()),
             field("running_command", command.map(text::escape).unwrap_or_default()),
             field("running_key", key.map(text::escape).unwrap_or_default()),
             field("running_client_id", charge.map_or(0, |charge| charge.origin.client)),

@@ -149,7 +149,7 @@ impl Shared {
                 placement.keep_clear_of(state.reader.process());
             }
             let since_last = std::mem::replace(&mut state.last_look, Instant::now()).elapsed();
-            let look = state.reader.look(since_last, true);
+            let look = state.reader.look(since_last);
             let period = if state.mode == Mode::Sampling {
                 state.keep(look);
                 // Evenly spaced looks would alias with periodic traffic.

@@ -119,7 +119,7 @@ impl Reader {
     }
 
     /// `stands_for` is the time since the last look.
-    pub fn look(&mut self, stands_for: Duration, shares_a_core: bool) -> Option<Look> {
+    pub fn look(&mut self, stands_for: Duration) -> Option<Look> {
         let (began, last) = (Instant::now(), self.current.take());
         let call = self.served_call()?;
         let id = self.timers.identify(call.command, &self.table, &*self.process)?;
@@ -134,12 +134,8 @@ impl Reader {
         };
         let inner = self.inner_command(&call, id);
 
-        if shares_a_core {
-            std::thread::sleep(SLOW);
-        }
-        while began.elapsed() < SLOW {
-            std::hint::spin_loop();
-        }
+        // Spinning could take the very core that the server needs to get on.
+        std::thread::sleep(SLOW);
         let inner =
             inner.filter(|(call, _)| self.call_of(call.client) == Some(*call) && self.is_nested());
         if !self.goes_on(&call) {
