@@ -28,6 +28,7 @@ fn cpu_matches_commandstats_and_a_rare_costly_key_outranks_a_frequent_cheap_one(
 fn cpu_survives_a_reset_of_the_statistics_and_calls_from_scripts() {
     let mut rig = Rig::start(Build::DEBIAN);
     rig.client.run("SETBIT bits 8000000 1");
+    rig.client.run("SETBIT script 8000000 1");
     let (expected, results) = rig.track(|client| {
         repeat(client, "BITCOUNT bits", 50);
         let mut expected = client.command_micros("bitcount");
@@ -35,12 +36,8 @@ fn cpu_survives_a_reset_of_the_statistics_and_calls_from_scripts() {
         repeat(client, "BITCOUNT bits", 5);
         expected += client.command_micros("bitcount");
 
-        client.call(&[
-            "EVAL",
-            "for i = 1, 500 do redis.call('BITCOUNT', 'bits') end",
-            "1",
-            "script",
-        ]);
+        let script = "for i = 1, 500 do redis.call('BITCOUNT', KEYS[1]) end";
+        client.call(&["EVAL", script, "1", "script"]);
         client.run("BITCOUNT other");
         expected
     });

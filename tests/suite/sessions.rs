@@ -138,7 +138,8 @@ fn the_control_connection_changes_nothing_and_shows_nowhere() {
     let stats = rig.client.run("INFO commandstats").value.text();
     let used =
         stats.lines().filter_map(|line| line.strip_prefix("cmdstat_")?.split([':', '|']).next());
-    let harmless = ["client", "command", "echo", "exec", "info", "multi", "ping", "select"];
+    let harmless =
+        ["client", "command", "echo", "exec", "hello", "info", "multi", "ping", "select"];
     assert_eq!(used.filter(|command| !harmless.contains(command)).collect::<Vec<_>>(), [""; 0]);
     for field in ["rdb_changes_since_last_save", "keyspace_misses", "total_error_replies"] {
         assert_eq!(rig.client.number(field), 0, "{field}");

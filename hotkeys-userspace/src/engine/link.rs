@@ -80,6 +80,10 @@ impl Shared {
         lock(&self.identity).as_ref().context("the process has exited")?.successor()
     }
 
+    pub fn has_known_a_server(&self) -> bool {
+        lock(&self.identity).is_some()
+    }
+
     pub fn set_problem(&self, problem: String) {
         self.observer.tell(|engine| engine.set_problem(Some(problem)));
     }

@@ -56,7 +56,10 @@ fn await_successor(shared: &Shared, successors: &Successors, last: i32) -> Optio
             Err(error) => format!("{error:#}"),
         };
         if problem != last_problem {
-            log::warn!("pid {last}: {problem}");
+            // Otherwise the link reports why, and a refusal is one line.
+            if shared.has_known_a_server() {
+                log::warn!("pid {last}: {problem}");
+            }
             shared.set_problem(problem.clone());
             last_problem = problem;
         }

@@ -22,14 +22,12 @@ use crate::{
 
 const QUEUE_LEN: usize = 64;
 
-/// Sums over commands that have keys. All but `sampled` estimate the whole stream.
+/// Sums over commands that have keys, estimated for the whole stream.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
     pub all_slots: Cost,
     pub selected_slots: Cost,
-    /// The commands in the selected slots that were sampled, unscaled.
-    pub sampled: Cost,
-    /// Those, scaled: what was shared out among keys.
+    /// What was shared out among keys.
     pub charged: Cost,
     /// The part of `charged` that belongs to keys whose names are unknown.
     pub unattributed: Cost,
@@ -124,7 +122,6 @@ impl Tally {
             return;
         }
         self.totals.selected_slots += charge.cost;
-        self.totals.sampled += seen;
         self.totals.inner_calls = self.totals.inner_calls.saturating_add(charge.inner_calls.into());
         self.traffic.post(charge, &whole);
         self.share_out(charge, &whole);

@@ -14,6 +14,10 @@ pub fn get(session: &Session) -> Reply {
     let (has_cpu, has_net) = (options.metrics & flag::CPU != 0, options.metrics & flag::NET != 0);
     let has_slots = options.slots.is_some();
     let has_sample = has_slots && ratio > 1;
+    // Clients multiply these by the ratio, however many commands were in fact probed.
+    let [sampled_micros, sampled_bytes] =
+        [micros(totals.selected_slots.cpu_ns), totals.selected_slots.bytes()]
+            .map(|whole| whole / ratio.max(1));
 
     let time = |cost: &Cost| Reply::Integer(micros(cost.cpu_ns));
     let bytes = |cost: &Cost| Reply::Integer(cost.bytes());
@@ -34,10 +38,10 @@ pub fn get(session: &Session) -> Reply {
         (true, "tracking-active", Reply::Integer(session.is_active().into())),
         (true, "sample-ratio", Reply::Integer(ratio)),
         (true, "selected-slots", Reply::Array(session.slot_ranges.iter().map(range).collect())),
-        (has_sample, "sampled-commands-selected-slots-us", time(&totals.sampled)),
+        (has_sample, "sampled-commands-selected-slots-us", Reply::Integer(sampled_micros)),
         (has_slots, "all-commands-selected-slots-us", time(&totals.selected_slots)),
         (true, "all-commands-all-slots-us", time(&totals.all_slots)),
-        (has_sample, "net-bytes-sampled-commands-selected-slots", bytes(&totals.sampled)),
+        (has_sample, "net-bytes-sampled-commands-selected-slots", Reply::Integer(sampled_bytes)),
         (has_slots, "net-bytes-all-commands-selected-slots", bytes(&totals.selected_slots)),
         (true, "net-bytes-all-commands-all-slots", bytes(&totals.all_slots)),
         (true, "collection-start-time-unix-ms", millis(started)),

@@ -14,8 +14,9 @@ const SEED: u64 = 0x686f_746b;
 const SESSIONS: usize = 100;
 const COMMANDS_PER_SESSION: usize = 15;
 /// Each session ends with one of these: waits that time out by themselves, and a module's commands.
+/// The first has an even length: Redis 5 and 6.0 keep its keys in no order, so either may get an odd byte.
 const WAITING: [&str; 5] = [
-    "XREAD BLOCK 2 STREAMS empty void $ $",
+    "XREAD BLOCK 2 STREAMS empty blank $ $",
     "XREAD BLOCK 2 STREAMS KEY $",
     "sample.declared other KEY",
     "sample.threaded KEY",
@@ -79,7 +80,7 @@ fn load_module(rig: &mut Rig) {
 fn check(rig: &mut Rig, words: &[String], charged: &mut BTreeMap<String, u64>) -> bool {
     let Some(keys) = keys_of(&mut rig.client, words) else { return false };
     let id = rig.client.run("CLIENT ID").value.integer();
-    let bytes = rig.client.send_raw(&encode(words)) + finish(rig, id, words);
+    let bytes = rig.client.send_raw(&encode(words)) + finish(rig, id, words) + surplus(rig);
 
     let now: BTreeMap<String, u64> = Results::get(&mut rig.admin).by_net().into_iter().collect();
     let gain = |key: &String| now.get(key).unwrap_or(&0) - charged.get(key).unwrap_or(&0);
@@ -131,4 +132,11 @@ fn finish(rig: &mut Rig, id: u64, words: &[String]) -> u64 {
         }
         reply.join().unwrap()
     })
+}
+
+/// The bytes of any further replies. Redis 8.6 answers twice to a `SET ... GET` with a bad digest.
+fn surplus(rig: &mut Rig) -> u64 {
+    rig.client.send(["ECHO end-of-replies"]);
+    let replies = std::iter::repeat_with(|| rig.client.receive());
+    replies.take_while(|reply| !reply.raw.ends_with(b"end-of-replies\r\n")).map(|it| it.bytes).sum()
 }

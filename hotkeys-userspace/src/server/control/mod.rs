@@ -19,7 +19,7 @@ use crate::{secret::Secret, text};
 
 /// Everything that the control connection cannot do without.
 pub const SMALLEST_ACL: &str =
-    "+ping +echo +info +command +client|info +select +multi +exec +cluster|nodes";
+    "+echo +info +command +client|info +select +multi +exec +cluster|nodes";
 
 /// How to get in.
 #[derive(Clone, Default)]
