@@ -60,7 +60,9 @@ fn the_documented_acl_is_enough_and_all_of_it_is_needed() {
             serve.env("HOTKEYS_SERVER_PASSWORD", PASSWORD);
             serve
         };
-        for missing in grants.iter().filter(|_| build == Build::DEBIAN) {
+        // Without SELECT only the keys' databases are unknown.
+        let needed = grants.iter().filter(|grant| build == Build::DEBIAN && **grant != "+select");
+        for missing in needed {
             let others: Vec<&str> =
                 grants.iter().copied().filter(|grant| grant != missing).collect();
             assert_refuses(&mut serve_with(&others), &["ACL denies", missing]);
