@@ -33,9 +33,12 @@ fn assert_solved(incident: Incident, report: &Value, truth: Truth) {
 fn report_solves(build: Build, incident: Incident) {
     let server = Server::start(build, "");
     let _load = incident.prepare(&server);
+    // These are estimated from windows alone, so they get nearer to a report's usual ten seconds.
+    let is_sampled = matches!(incident, Incident::HotKey | Incident::Transaction);
+    let length = if is_sampled { LENGTH * 3 } else { LENGTH };
     let mut truth = None;
     let mut report = hotkeys(&format!("report --json --pid {}", server.child.pid()));
-    let printed = interrupted(&mut report, || truth = Some(incident.run(&server, LENGTH)));
+    let printed = interrupted(&mut report, || truth = Some(incident.run(&server, length)));
     assert_solved(incident, &serde_json::from_str(&printed).unwrap(), truth.unwrap());
 }
 
