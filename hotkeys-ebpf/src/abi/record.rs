@@ -22,6 +22,7 @@ pub struct Record {
     /// The server's count of this command's calls, this one included; it wraps.
     pub ordinal: u32,
     pub peer: Peer,
+    pub reserved: u32,
     pub client: u64,
     /// The address of the database.
     pub database: u64,
@@ -35,14 +36,16 @@ pub struct Record {
     pub started_ns: u64,
 }
 
-/// A client's address. Aligned, or the probe would copy it a byte at a time.
-#[repr(C, align(4))]
+/// A client's socket.
+#[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 pub struct Peer {
     /// One of [`family`], or 0 if unknown.
     pub family: u16,
     pub port: u16,
     pub address: [u8; 16],
+    /// The server's descriptor for it, or 0 if there is none.
+    pub descriptor: u32,
 }
 
 pub mod family {

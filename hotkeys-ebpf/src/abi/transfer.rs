@@ -25,7 +25,7 @@ pub struct Transfer {
     pub request_len: u32,
     /// How the reply and the request begin.
     pub reply: [u8; 16],
-    pub request: [u8; 416],
+    pub request: [u8; 412],
 }
 
 #[repr(C)]

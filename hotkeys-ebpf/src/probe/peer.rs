@@ -65,10 +65,11 @@ pub extern "C" fn look_up_peer(client_id: u64, connection: u64) -> u32 {
 
 #[inline(always)]
 fn follow_socket(config: &Config, client_id: u64, connection: u64) -> Option<Peer> {
-    if config.kernel.known == 0 || connection == 0 {
-        return None;
-    }
+    (connection != 0).then_some(())?;
     let fd = descriptor(&config.layout, connection)?;
+    if config.kernel.known == 0 {
+        return Some(Peer { descriptor: fd, ..Peer::default() });
+    }
     // SAFETY: the helper has no preconditions.
     let task = unsafe { bpf_get_current_task() };
     let (file, sock) = socket(config, task, fd)?;
@@ -78,7 +79,7 @@ fn follow_socket(config: &Config, client_id: u64, connection: u64) -> Option<Pee
         STATE.peers.own_sock.set(sock);
         STATE.peers.task.set(task);
     }
-    address(config, sock)
+    address(config, sock, fd)
 }
 
 /// Attached to nothing. The daemon runs it with a descriptor of the server's as its argument.
@@ -91,8 +92,10 @@ pub fn find_peer(context: RawTracePointContext) -> u32 {
 
 #[inline(always)]
 pub fn at(config: &Config, task: u64, fd: u32) -> Option<Peer> {
-    (config.kernel.known != 0).then_some(())?;
-    address(config, socket(config, task, fd)?.1)
+    if config.kernel.known == 0 {
+        return Some(Peer { descriptor: fd, ..Peer::default() });
+    }
+    address(config, socket(config, task, fd)?.1, fd)
 }
 
 /// The descriptor's file, and that file's socket.
@@ -104,13 +107,13 @@ fn socket(Config { kernel, .. }: &Config, task: u64, fd: u32) -> Option<(u64, u6
 }
 
 #[inline(always)]
-fn address(Config { kernel, .. }: &Config, sock: u64) -> Option<Peer> {
+fn address(Config { kernel, .. }: &Config, sock: u64, descriptor: u32) -> Option<Peer> {
     let family = read_kernel(sock, kernel.sock_family)?;
     let address = match family {
         family::IPV4 => bytemuck::cast([read_kernel::<u32>(sock, kernel.sock_ipv4)?, 0, 0, 0]),
         family::IPV6 => read_kernel(sock, kernel.sock_ipv6)?,
-        _ => return Some(Peer { family, ..Peer::default() }),
+        _ => return Some(Peer { family, descriptor, ..Peer::default() }),
     };
     let port = u16::from_be(read_kernel(sock, kernel.sock_port)?);
-    Some(Peer { family, port, address })
+    Some(Peer { family, port, address, descriptor })
 }

@@ -41,6 +41,9 @@ pub struct Ledger {
     outer: Option<Charge>,
     touched: Touched,
     transaction: Transaction,
+    /// The probes left in the middle of this sequence's script or transaction. A uretprobe still
+    /// reports its end, which covers commands that were not seen.
+    is_cut_short: bool,
     /// Clients whose request has been charged, and whose reply is yet to come.
     waiting: HashSet<u64>,
     /// The client that was just released to run its command again.
@@ -70,6 +73,9 @@ impl Ledger {
             return self.stream_reached(offset, context.replicas, post);
         }
         self.reach(record.sequence, context, post);
+        if self.is_cut_short {
+            return;
+        }
         self.charge.keys.extend_from_record(names);
         if record.kind == kind::MORE_KEYS {
             return;
@@ -95,12 +101,14 @@ impl Ledger {
 
     fn reach(&mut self, sequence: u32, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
         if std::mem::replace(&mut self.sequence, sequence) != sequence {
+            self.is_cut_short = false;
             self.abandon(context, post);
         }
     }
 
     /// The probes have left, so the next event will not follow on from the last.
     pub fn interrupt(&mut self, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
+        self.is_cut_short |= self.outer.is_some() || self.transaction.commands > 0;
         self.abandon(context, post);
         self.resuming = None;
         self.stream = 0;

@@ -188,9 +188,10 @@ impl Collector {
         tallies: &mut Tallies,
     ) {
         let Regime::Sampling(estimator) = &mut self.regime else { return };
-        let mut inflow = server.attachment.probes.take_inflow();
-        inflow.retain(|_| traffic.is_some_and(|traffic| traffic.is_whole));
-        estimator.note_wire(traffic.map(|traffic| traffic.bytes_in + traffic.bytes_out), inflow);
+        let probes = &mut server.attachment.probes;
+        let is_known = probes.mechanisms.transfers && traffic.is_some_and(|all| all.is_whole);
+        let inflow = Some(probes.take_inflow()).filter(|_| is_known).unwrap_or_default();
+        estimator.note_wire(traffic.map(|traffic| traffic.bytes_in + traffic.bytes_out), &inflow);
         let of_waits = (0..).zip(timers).filter(|&(id, _)| server.table.get(id).may_block());
         let waits = of_waits.map(|(_, timer)| timer.map_or(0, |timer| timer.calls)).sum();
         if waits != self.waits.0 {

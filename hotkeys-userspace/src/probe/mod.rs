@@ -22,7 +22,7 @@ use aya::{
     programs::{Program, ProgramError, UProbe},
 };
 use bytemuck::Zeroable;
-use hotkeys_ebpf::abi::{Arming, Config, Counters, Peer, RING_BYTES};
+use hotkeys_ebpf::abi::{Arming, Config, Counters, RING_BYTES};
 use procfs::KernelVersion;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
@@ -187,8 +187,8 @@ impl Probes {
     }
 
     /// See [`Inflow::take`].
-    pub fn take_inflow(&mut self) -> Vec<(Peer, u64)> {
-        self.inflow.take(&self.peers)
+    pub fn take_inflow(&mut self) -> Vec<Option<u64>> {
+        self.inflow.take()
     }
 
     pub fn watch_sockets(&mut self) -> Result<()> {

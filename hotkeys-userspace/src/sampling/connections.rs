@@ -1,104 +1,150 @@
-//! Holds each busy connection's samples to the bytes that it has sent.
+//! Holds the samples of connections to the bytes that those have sent.
 //!
 //! A window is shorter than the turn that clients take, so it favours those that send into a lull,
 //! and it may miss a burst altogether. The socket hooks see every read, which tells by how much.
+//! Each busy connection has an account of its own. The others share one, as most of them have no
+//! sample, and those that do must stand for the rest.
 
-use std::collections::HashMap;
-
-use hotkeys_ebpf::abi::Peer;
+use hotkeys_ebpf::abi::TRANSFER_PLACES;
 
 use super::{batch::Sample, large::is_large, matching::Probed};
+use crate::drain::Charge;
 
+/// A connection is busy if it has lately sent this part of the input.
+const BUSY: f64 = 1.0 / 128.0;
+/// Below this part of the input, what the others send may be no commands at all, as on a cluster's
+/// bus. Their estimates are then only ever cut.
+const NEGLIGIBLE: f64 = 1.0 / 16.0;
 /// Estimates this close to the truth are left alone, as uneven weights add noise of their own.
 const CLOSE_ENOUGH: f64 = 0.04;
-/// What one settlement keeps of the bytes before it, so that the above is of the last few seconds.
+/// What one settlement keeps of the bytes before it, so that all this is of the last few seconds.
 const KEPT: f64 = 0.9;
 /// A sample's weight grows by this factor at most, unless it is one of this many in a burst.
 const MOST_GROWTH: f64 = 4.0;
 const BURST: usize = 16;
+/// A longer request would pass for many small ones.
+const ORDINARY_REQUEST: u64 = 1024;
 
 /// All amounts are bytes of requests.
 #[derive(Clone, Copy, Default)]
-struct Connection {
+struct Account {
     sent: f64,
     /// Sent and not accounted for.
     owed: f64,
-    /// Its input is known for this batch.
-    batch: Option<Batch>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Batch {
+    /// What this batch's samples stand for, and those of them that are in slices that held a burst.
     estimated: f64,
-    /// Of its samples in slices that held a burst.
     burst_bytes: f64,
-    burst_samples: f64,
+    burst_samples: usize,
     /// What its samples' weights are multiplied by, and what is added to those of a burst.
     factor: f64,
     burst_weight: f64,
 }
 
+#[derive(Clone, Copy, Default)]
+struct Connection {
+    own: Account,
+    /// `None` if its input is not known for this batch.
+    inflow: Option<f64>,
+    is_busy: bool,
+}
+
 #[derive(Default)]
-pub struct Connections(HashMap<(u16, [u8; 16]), Connection, foldhash::fast::RandomState>);
+pub struct Connections {
+    /// By a descriptor's place.
+    places: Vec<Connection>,
+    shared: Account,
+}
+
+fn place_of(charge: &Charge) -> usize {
+    (charge.origin.peer.descriptor % TRANSFER_PLACES) as usize
+}
 
 impl Connections {
-    fn batch_of(&mut self, sample: &Sample) -> Option<(&mut f64, &mut Batch, f64)> {
-        let charge = sample.charge.as_ref().filter(|charge| !is_large(&charge.cost))?;
-        let Peer { port, address, .. } = charge.origin.peer;
-        let Connection { owed, batch, .. } = self.0.get_mut(&(port, address))?;
-        Some((owed, batch.as_mut()?, charge.cost.bytes_in as f64))
+    /// Tells of the bytes of the same time as the next batch.
+    pub fn note_inflow(&mut self, inflow: &[Option<u64>]) {
+        self.places.resize(inflow.len(), Connection::default());
+        for (connection, bytes) in self.places.iter_mut().zip(inflow) {
+            connection.inflow = bytes.map(|bytes| bytes as f64);
+        }
     }
 
-    /// Sets the samples' weights. `inflow` has the bytes of the same time as the batch.
-    pub fn weigh(&mut self, inflow: &[(Peer, u64)], samples: &mut [Sample], slices: &[Probed]) {
-        // Connections come and go.
-        if self.0.len() > 4 * inflow.len() + 256 {
-            self.0.retain(|_, connection| connection.batch.is_some());
+    /// Sets the samples' weights. `transfers` are the large ones of the batch.
+    pub fn weigh(&mut self, transfers: &[Charge], samples: &mut [Sample], slices: &[Probed]) {
+        let sampled = samples.iter().filter_map(|sample| sample.charge.as_deref());
+        for large in transfers.iter().chain(sampled.filter(|charge| is_large(&charge.cost))) {
+            if let Some(connection) = self.places.get_mut(place_of(large))
+                && large.cost.bytes_in > ORDINARY_REQUEST
+            {
+                connection.inflow = None;
+            }
         }
-        self.0.values_mut().for_each(|connection| connection.batch = None);
-        for &(peer, bytes) in inflow {
-            let connection = self.0.entry((peer.port, peer.address)).or_default();
-            connection.sent = connection.sent * KEPT + bytes as f64;
-            connection.owed = (connection.owed + bytes as f64).min(connection.sent);
-            connection.batch = Some(Batch::default());
-        }
+        let all_sent = self.credit();
         for slice in slices {
             for sample in &samples[slice.samples.clone()] {
-                let Some((owed, batch, bytes)) = self.batch_of(sample) else { continue };
-                *owed -= if sample.is_due { bytes } else { 0.0 };
-                batch.estimated += bytes * slice.weight;
+                let Some((account, bytes)) = self.account_of(sample) else { continue };
+                account.owed -= if sample.is_due { bytes } else { 0.0 };
+                account.estimated += bytes * slice.weight;
                 if slice.samples.len() >= BURST {
-                    (batch.burst_bytes, batch.burst_samples) =
-                        (batch.burst_bytes + bytes, batch.burst_samples + 1.0);
+                    account.burst_bytes += bytes;
+                    account.burst_samples += 1;
                 }
             }
         }
-        self.0.values_mut().for_each(Connection::correct);
+        self.places.iter_mut().for_each(|connection| connection.own.correct(true));
+        self.shared.correct(self.shared.sent >= NEGLIGIBLE * all_sent);
         for slice in slices {
             for sample in &mut samples[slice.samples.clone()] {
-                sample.weight = self.batch_of(sample).map_or(slice.weight, |(_, batch, _)| {
-                    slice.weight * batch.factor
-                        + if slice.samples.len() >= BURST { batch.burst_weight } else { 0.0 }
+                sample.weight = self.account_of(sample).map_or(slice.weight, |(account, _)| {
+                    slice.weight * account.factor
+                        + if slice.samples.len() >= BURST { account.burst_weight } else { 0.0 }
                 });
             }
         }
     }
+
+    /// Opens the accounts for a batch, and returns what all connections have lately sent.
+    fn credit(&mut self) -> f64 {
+        for Connection { own, inflow, .. } in &mut self.places {
+            own.open(inflow.unwrap_or(0.0));
+        }
+        let all_sent: f64 = self.places.iter().map(|connection| connection.own.sent).sum();
+        let mut by_others = 0.0;
+        for Connection { own, inflow, is_busy } in &mut self.places {
+            *is_busy = own.sent > 0.0 && own.sent >= BUSY * all_sent;
+            if !*is_busy {
+                (own.owed, by_others) = (0.0, by_others + inflow.unwrap_or(0.0));
+            }
+        }
+        self.shared.open(by_others);
+        all_sent
+    }
+
+    /// With the bytes of the sample's request.
+    fn account_of(&mut self, sample: &Sample) -> Option<(&mut Account, f64)> {
+        let charge = sample.charge.as_deref().filter(|charge| !is_large(&charge.cost))?;
+        (charge.origin.peer.descriptor != 0).then_some(())?;
+        let connection = self.places.get_mut(place_of(charge))?;
+        connection.inflow?;
+        let account = if connection.is_busy { &mut connection.own } else { &mut self.shared };
+        Some((account, charge.cost.bytes_in as f64))
+    }
 }
 
-impl Connection {
-    fn correct(&mut self) {
-        let Some(batch) = &mut self.batch else { return };
-        let slack = CLOSE_ENOUGH * self.sent;
-        let wanted = if (batch.estimated - self.owed).abs() <= slack {
-            batch.estimated
-        } else {
-            self.owed.max(0.0)
-        };
-        batch.factor = (wanted / batch.estimated.max(1.0)).min(MOST_GROWTH);
-        let scaled = batch.estimated * batch.factor;
-        if batch.burst_samples >= BURST as f64 {
-            batch.burst_weight = (wanted - scaled) / batch.burst_bytes.max(1.0);
+impl Account {
+    fn open(&mut self, bytes: f64) {
+        let sent = self.sent * KEPT + bytes;
+        *self = Self { sent, owed: (self.owed + bytes).clamp(-sent, sent), ..Self::default() };
+    }
+
+    fn correct(&mut self, may_grow: bool) {
+        let is_close = (self.estimated - self.owed).abs() <= CLOSE_ENOUGH * self.sent;
+        let wanted = if is_close { self.estimated } else { self.owed.max(0.0) };
+        let wanted = if may_grow { wanted } else { wanted.min(self.estimated) };
+        self.factor = (wanted / self.estimated.max(1.0)).min(MOST_GROWTH);
+        let scaled = self.estimated * self.factor;
+        if self.burst_samples >= BURST {
+            self.burst_weight = (wanted - scaled) / self.burst_bytes.max(1.0);
         }
-        self.owed -= scaled + batch.burst_weight * batch.burst_bytes;
+        self.owed -= scaled + self.burst_weight * self.burst_bytes;
     }
 }

@@ -2,8 +2,6 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use hotkeys_ebpf::abi::Peer;
-
 use super::{
     Bound, Look, Readings, RunId, SLOW, Slice, Timers,
     audit::WindowAudit,
@@ -43,7 +41,6 @@ pub struct Estimator {
     scripts: Scripts,
     large: Large,
     connections: Connections,
-    inflow: Vec<(Peer, u64)>,
     books: Books,
     audit: WindowAudit,
     has_lost: bool,
@@ -150,9 +147,9 @@ impl Estimator {
     }
 
     /// Tells of the bytes that have crossed the sockets since the last settlement, if they are being
-    /// counted, and of those that the busiest connections sent.
-    pub fn note_wire(&mut self, bytes: Option<u64>, inflow: Vec<(Peer, u64)>) {
-        self.inflow = inflow;
+    /// counted, and of those that came from each descriptor's place, if that is known.
+    pub fn note_wire(&mut self, bytes: Option<u64>, inflow: &[Option<u64>]) {
+        self.connections.note_inflow(inflow);
         self.bytes_left = bytes.map(|bytes| self.bytes_left.unwrap_or(0.0) + bytes as f64);
     }
 
@@ -177,15 +174,7 @@ impl Estimator {
         let (slices, unmatched) = self.timeline.settle();
         let mut runs = self.runs.take_ended(timers);
         runs.retain(|run| Some(run.charge.origin.command) != exec);
-        let mut inflow = std::mem::take(&mut self.inflow);
-        // A large request would pass for many small ones.
-        inflow.retain(|(peer, _)| {
-            !self
-                .transfers
-                .iter()
-                .any(|charge| charge.origin.peer == *peer && charge.cost.bytes_in > 1024)
-        });
-        self.connections.weigh(&inflow, &mut self.samples, &slices);
+        self.connections.weigh(&self.transfers, &mut self.samples, &slices);
         let mut strata = Strata::default();
         batch::weigh(&self.samples, &slices, &mut strata);
         for run in &runs {

@@ -84,7 +84,7 @@ pub struct Load {
 impl Load {
     pub fn new(mut streams: Vec<Stream>, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed.wrapping_mul(0x9e37_79b9));
-        for (connection, stream) in (0..).zip(&mut streams) {
+        for (connection, stream) in (1..).zip(&mut streams) {
             stream.request.connection = connection;
             if let Rhythm::Bursts(_, period) = stream.rhythm {
                 stream.due = period * random.f64();

@@ -45,7 +45,7 @@ pub struct Simulation {
     /// The chance that the engine wakes milliseconds late.
     pub lateness: f64,
     /// By connection, the bytes read since the last settlement.
-    pub inflow: Option<[u64; 4]>,
+    pub inflow: Option<Vec<u64>>,
     random: fastrand::Rng,
     table: CommandTable,
     pacer: Pacer,
@@ -62,10 +62,6 @@ pub struct Simulation {
     running: Option<(Charge, f64)>,
     /// The part of the running script that the probes have seen in this arming.
     fragment: Option<Charge>,
-}
-
-fn peer(port: u16) -> Peer {
-    Peer { port, ..Peer::default() }
 }
 
 fn nanos(seconds: f64) -> u64 {
@@ -93,7 +89,7 @@ impl Simulation {
         Self {
             arming_time: 2e-4,
             lateness: 0.02,
-            inflow: Some([0; 4]),
+            inflow: Some(vec![0; 256]),
             next_action: (pacer.begin_sampling().as_secs_f64(), Action::Step),
             estimator: Estimator::new(&timers, trap),
             outcome: Outcome {
@@ -136,7 +132,8 @@ impl Simulation {
         let command = self.id(request.command);
         let ordinal =
             self.outcome.timers[usize::from(command)].map_or(0, |timer| timer.ordinal) + 1;
-        let origin = Origin { command, peer: peer(request.connection), ..Origin::default() };
+        let peer = Peer { descriptor: request.connection.into(), ..Peer::default() };
+        let origin = Origin { command, peer, ..Origin::default() };
         let cost = Cost { calls: 1, bytes_in: 30, ..Cost::default() };
         let mut charge = Charge {
             cost,
@@ -271,8 +268,8 @@ impl Simulation {
     }
 
     fn settle(&mut self) {
-        let inflow = self.inflow.as_mut().map(std::mem::take).into_iter().flatten();
-        self.estimator.note_wire(None, (0..).map(peer).zip(inflow).collect());
+        let inflow = self.inflow.iter_mut().flatten().map(|bytes| Some(std::mem::take(bytes)));
+        self.estimator.note_wire(None, &inflow.collect::<Vec<_>>());
         let Outcome { tally, timers, .. } = &mut self.outcome;
         let readings = self.estimator.settle(timers, &self.table, &mut |charge| tally.post(charge));
         tally.readings += &readings;
