@@ -37,7 +37,7 @@ pub struct Events {
     anchors: Vec<OwnedFd>,
     ids: Vec<u64>,
     decoy_id: Option<u64>,
-    pid: i32,
+    thread: i32,
     _group: Group,
 }
 
@@ -51,7 +51,7 @@ pub struct Links {
 }
 
 impl Breakpoints {
-    pub fn fast(ebpf: &mut Ebpf, binary: &File, plan: &[Probe], pid: i32) -> Result<Self> {
+    pub fn fast(ebpf: &mut Ebpf, binary: &File, plan: &[Probe], thread: i32) -> Result<Self> {
         let mut group = Group::new()?;
         let _lock = group.sweep()?;
         let decoy_id = decoy::file()?.map(|file| group.define('p', &file, 0)).transpose()?;
@@ -72,7 +72,7 @@ impl Breakpoints {
             anchors,
             ids,
             decoy_id,
-            pid,
+            thread,
             _group: group,
         }))
     }
@@ -118,7 +118,7 @@ impl Events {
             // For the sake of other servers with the same binary, which share the probes' locks.
             self.change_decoy();
         }
-        let events = missing.iter().map(|&id| sys::open_trace_event(id, self.pid));
+        let events = missing.iter().map(|&id| sys::open_trace_event(id, self.thread));
         prepend(&mut self.armed, events.collect::<Result<_, _>>()?);
         Ok(())
     }
@@ -133,7 +133,7 @@ impl Events {
     fn change_decoy(&self) {
         if let Some(id) = self.decoy_id {
             // It fails once the server has exited, and then nobody needs it.
-            decoy::take_the_wait(|| drop(sys::open_trace_event(id, self.pid)));
+            decoy::take_the_wait(|| drop(sys::open_trace_event(id, self.thread)));
         }
     }
 }

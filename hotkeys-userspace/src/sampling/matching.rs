@@ -21,6 +21,10 @@ const IN_FLIGHT: f64 = 64.0;
 const REACH: f64 = 5.0;
 /// A slice that none stands for waits this long for one that does.
 const PATIENCE: f64 = 1.2;
+/// This many probed slices in a row, all of a like pace, are steady traffic.
+const STEADY: usize = 8;
+/// A window that was held open is one moment all the same, and counts for this many usual ones at most.
+const LARGEST: f64 = 3.0;
 
 #[derive(Default)]
 pub struct Timeline {
@@ -153,6 +157,9 @@ impl Timeline {
             unmatched += if std::mem::replace(has_waited, true) { 0.0 } else { commands };
             self.now - middle < PATIENCE
         });
+        (self.probed.chunk_by_mut(|last, next| last.is_like(next.pace())))
+            .filter(|stretch| stretch.len() >= STEADY)
+            .for_each(even_out);
         (std::mem::take(&mut self.probed), unmatched)
     }
 
@@ -170,5 +177,17 @@ impl Timeline {
             time,
             ..probed.clone()
         });
+    }
+}
+
+/// Windows and gaps vary in length by chance. In steady traffic, weights that follow them only add noise.
+fn even_out(stretch: &mut [Probed]) {
+    let mut sizes: Vec<f64> = stretch.iter().map(|probed| probed.commands).collect();
+    sizes.sort_by(f64::total_cmp);
+    let counted = |commands: f64| commands.min(LARGEST * sizes[sizes.len() / 2].max(1.0));
+    let stood_for: f64 = stretch.iter().map(|probed| probed.weight * probed.commands).sum();
+    let all: f64 = sizes.iter().map(|&commands| counted(commands)).sum();
+    for probed in stretch.iter_mut().filter(|probed| probed.commands > 0.0) {
+        probed.weight = stood_for * counted(probed.commands) / all / probed.commands;
     }
 }

@@ -12,7 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
-use procfs::ProcError;
+use procfs::{ProcError, process::Task};
 use rustix::{
     event::{PollFd, PollFlags, Timespec, poll},
     fs::{FileType, Mode, OFlags, ResolveFlags, fstat, openat, openat2, readlinkat},
@@ -86,6 +86,12 @@ impl Process {
         let mut exited = [PollFd::new(&self.pidfd, PollFlags::IN)];
         // An interruption only makes the caller look sooner.
         let _ = poll(&mut exited, Timespec::try_from(longest).ok().as_ref());
+    }
+
+    /// A thread that lives as long as the server and nearly always sleeps, if one is named so.
+    pub fn idle_thread(&self) -> Option<i32> {
+        let is_idle = |task: &Task| task.stat().is_ok_and(|stat| stat.comm == "bio_close_file");
+        Some(self.proc.tasks().ok()?.flatten().find(is_idle)?.tid)
     }
 
     pub fn is_stopped(&self) -> bool {

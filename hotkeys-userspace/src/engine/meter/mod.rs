@@ -16,12 +16,12 @@ use crate::{
 };
 
 /// What the server pays for having its code patched and restored: TLB flushes and cold caches.
-const PATCHING_COST: Duration = Duration::from_micros(30);
+const PATCHING_COST: Duration = Duration::from_micros(60);
 /// A socket hook costs about this part of what a probed command does.
-const HOOKS_PER_TRAP: u32 = 32;
+const HOOKS_PER_TRAP: u32 = 20;
 /// The hooks leave while they cost more than this part of a sampled server's budget, and are tried
 /// again after a while.
-const HOOK_SHARE: f64 = 0.4;
+const HOOK_SHARE: f64 = 0.75;
 const HOOK_ABSENCE: Duration = Duration::from_secs(5);
 
 pub struct Meter {
