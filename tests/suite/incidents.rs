@@ -30,12 +30,9 @@ fn assert_solved(incident: Incident, report: &Value, truth: Truth) {
     }
 }
 
-fn report_solves(build: Build, incident: Incident) {
+fn report_solves(build: Build, incident: Incident, length: Duration) {
     let server = Server::start(build, "");
     let _load = incident.prepare(&server);
-    // These are estimated from windows alone, so they get nearer to a report's usual ten seconds.
-    let is_sampled = matches!(incident, Incident::HotKey | Incident::Transaction);
-    let length = if is_sampled { LENGTH * 3 } else { LENGTH };
     let mut truth = None;
     let mut report = hotkeys(&format!("report --json --pid {}", server.child.pid()));
     let printed = interrupted(&mut report, || truth = Some(incident.run(&server, length)));
@@ -49,12 +46,12 @@ macro_rules! on_an_old_and_a_new_build {
 
             #[test]
             fn old() {
-                report_solves(Build::DEBIAN, Incident::$incident);
+                report_solves(Build::DEBIAN, Incident::$incident, LENGTH);
             }
 
             #[test]
             fn new() {
-                report_solves(Build::VALKEY_9_1, Incident::$incident);
+                report_solves(Build::VALKEY_9_1, Incident::$incident, LENGTH);
             }
         }
     )*};
@@ -73,6 +70,13 @@ on_an_old_and_a_new_build! {
     slow_read: SlowRead,
     large_request: LargeRequest,
     burst_of_reads: BurstOfReads,
+}
+
+#[test]
+fn a_lone_burst_that_ends_exact_counting_is_charged_whole() {
+    for incident in [Incident::Transaction, Incident::PipelinedBurst, Incident::LoopingScript] {
+        report_solves(Build::DEBIAN, incident, Incident::PERIOD);
+    }
 }
 
 #[test]

@@ -21,7 +21,7 @@ use crate::{
         transfer::{self, Transfers},
     },
     lookout::{Lookout, Reader},
-    sampling::{Audit, Estimator, Readings, Slice, Timer, Timers},
+    sampling::{Audit, Connections, Estimator, Readings, Slice, Timer, Timers},
     server::{commands::Effect, memory::Memory, slots, statistics::Statistics},
 };
 
@@ -32,7 +32,7 @@ const PUSHING_COMMANDS: [&str; 6] =
 const FRAMING_BYTES: u64 = 128;
 
 enum Regime {
-    Exact(Audit),
+    Exact(Audit, Connections),
     Sampling(Box<Estimator>),
 }
 
@@ -51,7 +51,7 @@ impl Collector {
     pub fn new(server: &mut Observed) -> Self {
         server.attachment.probes.drain(|_| {});
         Self {
-            regime: Regime::Exact(Audit::default()),
+            regime: Regime::Exact(Audit::default(), Connections::default()),
             ledger: Ledger::default(),
             transfers: Transfers::default(),
             database_numbers: HashMap::default(),
@@ -69,16 +69,23 @@ impl Collector {
     }
 
     /// Call these with the probes in, and nothing left to settle.
-    pub fn count_each(&mut self, server: &Observed) {
+    pub fn count_each(&mut self, server: &mut Observed) {
         server.lookout.set_sampling(false);
-        self.regime = Regime::Exact(Audit::new(&server.lookout.with_reader(Reader::timers)));
+        server.attachment.probes.take_inflow();
+        let audit = Audit::new(&server.lookout.with_reader(Reader::timers));
+        self.regime = Regime::Exact(audit, Connections::default());
     }
 
     pub fn sample(&mut self, server: &mut Observed, trap_cost: Duration) {
-        server.attachment.probes.take_inflow();
+        let (mut connections, inflow) =
+            (Connections::default(), server.attachment.probes.take_inflow());
+        if let Regime::Exact(_, earlier) = &mut self.regime {
+            earlier.pass(&inflow);
+            std::mem::swap(earlier, &mut connections);
+        }
         self.waits.1 = Instant::now();
         let timers = server.lookout.with_reader(Reader::timers);
-        self.regime = Regime::Sampling(Box::new(Estimator::new(&timers, trap_cost)));
+        self.regime = Regime::Sampling(Box::new(Estimator::new(&timers, trap_cost, connections)));
         server.lookout.set_sampling(true);
     }
 
@@ -115,7 +122,7 @@ impl Collector {
             self.facts_are_stale |= keyless.is_some_and(|command| command.changes_facts());
             match regime {
                 Regime::Sampling(estimator) => estimator.observe(event),
-                Regime::Exact(audit) => {
+                Regime::Exact(audit, connections) => {
                     audit.observe(event);
                     // These reset the server's statistics, or run commands that it does not count.
                     if keyless.is_some_and(|command| {
@@ -124,6 +131,7 @@ impl Collector {
                         audit.excuse();
                     }
                     if let Event::Charge(charge) = event {
+                        connections.note_measured(charge);
                         tallies.post(charge);
                     }
                 }
@@ -227,13 +235,13 @@ impl Collector {
 
     pub fn note_lost(&mut self) {
         match &mut self.regime {
-            Regime::Exact(audit) => audit.excuse(),
+            Regime::Exact(audit, _) => audit.excuse(),
             Regime::Sampling(estimator) => estimator.note_lost(),
         }
     }
 
     pub fn note_statistics(&mut self, grown: &Statistics) {
-        if let Regime::Exact(audit) = &mut self.regime
+        if let Regime::Exact(audit, _) = &mut self.regime
             && (grown.has_subscribers || grown.error_replies > 0)
         {
             audit.note_output(None);
@@ -241,8 +249,14 @@ impl Collector {
     }
 
     /// Holds our sums against the server's, while every command is counted.
-    pub fn audit(&mut self, traffic: Option<Traffic>, server: &Observed, tallies: &mut Tallies) {
-        let Regime::Exact(audit) = &mut self.regime else { return };
+    pub fn audit(
+        &mut self,
+        traffic: Option<Traffic>,
+        server: &mut Observed,
+        tallies: &mut Tallies,
+    ) {
+        let Regime::Exact(audit, connections) = &mut self.regime else { return };
+        connections.pass(&server.attachment.probes.take_inflow());
         let (timers, facts) =
             (server.lookout.with_reader(Reader::timers), &server.attachment.facts);
         // It may have begun before the probes came.

@@ -344,7 +344,7 @@ impl Tracker {
         self.meter.profiler().want(demand.is_watched, demand.goal.budget, server);
         let attachment = &mut server.attachment;
         let replicating = attachment.facts.replicas > 0;
-        let transfers = self.collector.is_sampling() && attachment.probes.mechanisms.transfers;
+        let transfers = self.pacer.may_sample() && attachment.probes.mechanisms.transfers;
         attachment.probes.configure(|config| {
             config.options.metrics = demand.metrics;
             config.options.filter_slots = demand.slots.is_some().into();

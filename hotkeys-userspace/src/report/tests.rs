@@ -61,7 +61,8 @@ impl Scene {
             ..Charge::default()
         };
         charge.origin.command = self.table.id_of(words.next().unwrap()).unwrap();
-        charge.origin.peer = Peer { family: family::IPV4, port: 1, address: [7; 16], descriptor: 8 };
+        charge.origin.peer =
+            Peer { family: family::IPV4, port: 1, address: [7; 16], descriptor: 8 };
         words.for_each(|key| charge.keys.push(key.as_bytes()));
         Charge { key_count: charge.keys.len() as u32, ..charge }
     }

@@ -45,14 +45,22 @@ struct Connection {
     own: Account,
     /// `None` if its input is not known for this batch.
     inflow: Option<f64>,
+    /// The part of its input that the probes have measured since the last settlement.
+    measured: f64,
     is_busy: bool,
 }
 
-#[derive(Default)]
 pub struct Connections {
     /// By a descriptor's place.
     places: Vec<Connection>,
     shared: Account,
+}
+
+impl Default for Connections {
+    fn default() -> Self {
+        let places = vec![Connection::default(); TRANSFER_PLACES as usize];
+        Self { places, shared: Account::default() }
+    }
 }
 
 fn place_of(charge: &Charge) -> usize {
@@ -62,27 +70,36 @@ fn place_of(charge: &Charge) -> usize {
 impl Connections {
     /// Tells of the bytes of the same time as the next batch.
     pub fn note_inflow(&mut self, inflow: &[Option<u64>]) {
-        self.places.resize(inflow.len(), Connection::default());
-        for (connection, bytes) in self.places.iter_mut().zip(inflow) {
-            connection.inflow = bytes.map(|bytes| bytes as f64);
+        for (place, connection) in self.places.iter_mut().enumerate() {
+            connection.inflow = inflow.get(place).copied().flatten().map(|bytes| bytes as f64);
         }
+    }
+
+    /// While every command is counted, this and [`Self::pass`] keep track of what is read and not run
+    /// yet. A large transaction is read whole before it makes sampling begin.
+    pub fn note_measured(&mut self, charge: &Charge) {
+        self.places[place_of(charge)].measured += charge.cost.bytes_in as f64;
+    }
+
+    /// Ends a batch that has no samples.
+    pub fn pass(&mut self, inflow: &[Option<u64>]) {
+        self.note_inflow(inflow);
+        self.credit();
     }
 
     /// Sets the samples' weights. `transfers` are the large ones of the batch.
     pub fn weigh(&mut self, transfers: &[Charge], samples: &mut [Sample], slices: &[Probed]) {
-        let sampled = samples.iter().filter_map(|sample| sample.charge.as_deref());
-        for large in transfers.iter().chain(sampled.filter(|charge| is_large(&charge.cost))) {
-            if let Some(connection) = self.places.get_mut(place_of(large))
-                && large.cost.bytes_in > ORDINARY_REQUEST
-            {
-                connection.inflow = None;
+        let due = samples.iter().filter(|sample| sample.is_due);
+        for charge in due.filter_map(|sample| sample.charge.as_deref()).chain(transfers) {
+            self.note_measured(charge);
+            if is_large(&charge.cost) && charge.cost.bytes_in > ORDINARY_REQUEST {
+                self.places[place_of(charge)].inflow = None;
             }
         }
         let all_sent = self.credit();
         for slice in slices {
             for sample in &samples[slice.samples.clone()] {
                 let Some((account, bytes)) = self.account_of(sample) else { continue };
-                account.owed -= if sample.is_due { bytes } else { 0.0 };
                 account.estimated += bytes * slice.weight;
                 if slice.samples.len() >= BURST {
                     account.burst_bytes += bytes;
@@ -104,16 +121,19 @@ impl Connections {
 
     /// Opens the accounts for a batch, and returns what all connections have lately sent.
     fn credit(&mut self) -> f64 {
-        for Connection { own, inflow, .. } in &mut self.places {
-            own.open(inflow.unwrap_or(0.0));
+        for connection in &mut self.places {
+            connection.own.open(connection.bytes());
         }
         let all_sent: f64 = self.places.iter().map(|connection| connection.own.sent).sum();
-        let mut by_others = 0.0;
-        for Connection { own, inflow, is_busy } in &mut self.places {
-            *is_busy = own.sent > 0.0 && own.sent >= BUSY * all_sent;
-            if !*is_busy {
-                (own.owed, by_others) = (0.0, by_others + inflow.unwrap_or(0.0));
+        let mut by_others = [0.0; 2];
+        for connection in &mut self.places {
+            connection.is_busy = connection.own.sent > BUSY * all_sent;
+            if !connection.is_busy {
+                let [sent, measured] = connection.bytes();
+                (connection.own.owed, by_others) =
+                    (0.0, [by_others[0] + sent, by_others[1] + measured]);
             }
+            connection.measured = 0.0;
         }
         self.shared.open(by_others);
         all_sent
@@ -123,17 +143,25 @@ impl Connections {
     fn account_of(&mut self, sample: &Sample) -> Option<(&mut Account, f64)> {
         let charge = sample.charge.as_deref().filter(|charge| !is_large(&charge.cost))?;
         (charge.origin.peer.descriptor != 0).then_some(())?;
-        let connection = self.places.get_mut(place_of(charge))?;
+        let connection = &mut self.places[place_of(charge)];
         connection.inflow?;
         let account = if connection.is_busy { &mut connection.own } else { &mut self.shared };
         Some((account, charge.cost.bytes_in as f64))
     }
 }
 
+impl Connection {
+    /// Sent and measured.
+    fn bytes(&self) -> [f64; 2] {
+        self.inflow.map_or([0.0; 2], |sent| [sent, self.measured])
+    }
+}
+
 impl Account {
-    fn open(&mut self, bytes: f64) {
+    fn open(&mut self, [bytes, measured]: [f64; 2]) {
         let sent = self.sent * KEPT + bytes;
-        *self = Self { sent, owed: (self.owed + bytes).clamp(-sent, sent), ..Self::default() };
+        let owed = (self.owed + bytes - measured).clamp(-sent, sent);
+        *self = Self { sent, owed, ..Self::default() };
     }
 
     fn correct(&mut self, may_grow: bool) {

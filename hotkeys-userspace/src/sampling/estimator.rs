@@ -48,8 +48,8 @@ pub struct Estimator {
 
 impl Estimator {
     /// Everything that `timers` count has been charged, or is of no interest.
-    pub fn new(timers: &Timers, trap_cost: Duration) -> Self {
-        let mut estimator = Self { trap_cost, ..Self::default() };
+    pub fn new(timers: &Timers, trap_cost: Duration, connections: Connections) -> Self {
+        let mut estimator = Self { trap_cost, connections, ..Self::default() };
         estimator.books.read(timers);
         estimator.books.write_off();
         estimator

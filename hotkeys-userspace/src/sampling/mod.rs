@@ -31,6 +31,7 @@ use std::time::Duration;
 
 pub use self::{
     audit::Audit,
+    connections::Connections,
     estimator::Estimator,
     observation::{Bound, Look, RunId, Slice, Timer, Timers},
     readings::{Readings, Unsampled},

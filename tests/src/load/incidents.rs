@@ -57,6 +57,8 @@ pub struct Truth {
 }
 
 impl Incident {
+    /// From one burst or slow command to the next.
+    pub const PERIOD: Duration = Duration::from_millis(300);
     pub const REPORTED: [Self; 7] = [
         Self::HotKey,
         Self::SlowSort,
@@ -125,7 +127,7 @@ impl Incident {
     }
 
     fn cause(self, client: &mut Client, deadline: Instant) -> (Measure, u64) {
-        let period = Duration::from_millis(300);
+        let period = Self::PERIOD;
         let timed = |client: &mut Client, command: &str, once: &mut dyn FnMut(&mut Client)| {
             let before = client.command_micros(command);
             every(period, deadline, || {

@@ -11,7 +11,7 @@ use crate::{
     drain::{Charge, Cost, Event, Origin, script},
     rank::tally::{Scope, Tally},
     sampling::{
-        Estimator, LOOK_PERIOD, Look, RunId, SLOW, Slice, Timer,
+        Connections, Estimator, LOOK_PERIOD, Look, RunId, SLOW, Slice, Timer,
         pacer::{Goal, Pacer, Step, Tick},
     },
     server::commands::{Command, CommandTable, Effect},
@@ -91,7 +91,7 @@ impl Simulation {
             lateness: 0.02,
             inflow: Some(vec![0; 256]),
             next_action: (pacer.begin_sampling().as_secs_f64(), Action::Step),
-            estimator: Estimator::new(&timers, trap),
+            estimator: Estimator::new(&timers, trap, Connections::default()),
             outcome: Outcome {
                 tally: Tally::new(scope, Arc::new([])),
                 truth: HashMap::new(),
