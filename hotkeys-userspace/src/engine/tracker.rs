@@ -14,7 +14,6 @@ use crate::{
     drain::Cost,
     lookout::Placement,
     sampling::{
-        Slice,
         pacer::{Pacer, Step, Tick},
         trap::Pace,
     },
@@ -266,11 +265,7 @@ impl Tracker {
             self.pending.arming += since.elapsed();
             self.meter.note_window();
             let tick = self.read_meter(server)?;
-            self.collector.end_slice(Slice {
-                length: tick.elapsed,
-                commands: tick.commands,
-                trap_cost: None,
-            });
+            self.collector.end_slice(self.meter.slice(&tick, false));
         }
         Ok(())
     }
@@ -297,12 +292,7 @@ impl Tracker {
         tallies: &mut Tallies,
     ) {
         self.collector.drain(probed == Probed::UntilNow, &self.demand, server, tallies);
-        let trap_cost = (probed != Probed::No).then(|| self.meter.trap_cost.delay());
-        self.collector.end_slice(Slice {
-            length: tick.elapsed,
-            commands: tick.commands,
-            trap_cost,
-        });
+        self.collector.end_slice(self.meter.slice(tick, probed != Probed::No));
     }
 
     fn pass_readings(&mut self, server: &mut Observed, tallies: &mut Tallies) {

@@ -119,6 +119,14 @@ impl Connections {
         }
     }
 
+    /// The sample has stood for requests of so many `bytes`. What its command's timer did not allow
+    /// may have been read and not run yet, so most of that is owed again.
+    pub fn note_charged(&mut self, sample: &Sample, bytes: u64) {
+        if let Some((account, each)) = self.account_of(sample) {
+            account.owed += KEPT * (each * sample.weight - bytes as f64);
+        }
+    }
+
     /// Opens the accounts for a batch, and returns what all connections have lately sent.
     fn credit(&mut self) -> f64 {
         for connection in &mut self.places {

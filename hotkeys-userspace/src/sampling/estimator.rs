@@ -241,6 +241,7 @@ impl Estimator {
                 let extrapolate =
                     |stratum: &mut &mut Stratum| stratum.extrapolate(sample, &mut bytes_left);
                 let mut cost = stratum.as_mut().map(extrapolate).unwrap_or_default();
+                self.connections.note_charged(sample, cost.bytes_in);
                 let Some(charge) = &mut sample.charge else { continue };
                 let own = charge.cost;
                 let seen = if std::mem::take(&mut sample.is_due) { own } else { Cost::default() };

@@ -84,21 +84,23 @@ impl Timeline {
         let length = slice.length.as_secs_f64().max(1e-6);
         let time = self.now..self.now + length;
         self.now = time.end;
+        let counted = slice.commands as f64;
+        let unprobed_length = (length - slice.held_up.as_secs_f64()).max(length / 8.0);
+        let pace = counted / unprobed_length.max(HORIZON);
         let Some(trap_cost) = slice.trap_cost else {
-            let commands = (slice.commands as f64 - self.surplus.max(0.0)).max(0.0);
-            self.surplus = (self.surplus - slice.commands as f64).max(0.0);
-            self.follow_last(&time, commands, length);
-            return self.add_unprobed(&time, commands, commands);
+            let commands = (counted - self.surplus.max(0.0)).max(0.0);
+            self.surplus = (self.surplus - counted).max(0.0);
+            self.follow_last(&time, counted, unprobed_length);
+            return self.add_unprobed(&time, commands, pace);
         };
-        self.surplus += sampled as f64 - slice.commands as f64;
+        self.surplus += sampled as f64 - counted;
         // Records that were lost, or that there was no room for.
         let missing = -self.surplus;
         if missing > IN_FLIGHT {
             self.surplus = 0.0;
-            self.add_unprobed(&time, missing, slice.commands as f64);
+            self.add_unprobed(&time, missing, pace);
         }
         let (commands, traps) = (sampled as f64, sampled as f64 * trap_cost.as_secs_f64());
-        let unprobed_length = (length - traps).max(length / 8.0);
         self.clusters = self.clusters.wrapping_add(1);
         let new = Probed {
             samples,
@@ -107,26 +109,24 @@ impl Timeline {
             time,
             commands,
             is_saturated: traps >= SATURATED * length,
-            judged: (commands, unprobed_length),
+            judged: (counted, unprobed_length),
         };
         match self.probed.last_mut() {
             Some(last) if last.goes_on_with(&new) => {
                 (last.samples.end, last.time.end) = (new.samples.end, new.time.end);
                 last.commands += commands;
-                last.judged = (last.judged.0 + commands, last.judged.1 + unprobed_length);
+                last.judged = (last.judged.0 + counted, last.judged.1 + unprobed_length);
             }
             _ => {
-                self.follow_last(&new.time, commands, unprobed_length);
+                self.follow_last(&new.time, counted, unprobed_length);
                 self.probed.extend(Some(new).filter(|new| !new.samples.is_empty()));
             }
         }
     }
 
-    /// `commands` of `all` that ran in that `time`.
-    fn add_unprobed(&mut self, time: &Range<f64>, commands: f64, all: f64) {
+    fn add_unprobed(&mut self, time: &Range<f64>, commands: f64, pace: f64) {
         if commands > 0.0 {
-            let (middle, pace) =
-                (time.start.midpoint(time.end), all / (time.end - time.start).max(HORIZON));
+            let middle = time.start.midpoint(time.end);
             self.unprobed.push(Unprobed { middle, commands, pace, has_waited: false });
         }
     }
@@ -189,5 +189,29 @@ fn even_out(stretch: &mut [Probed]) {
     let all: f64 = sizes.iter().map(|&commands| counted(commands)).sum();
     for probed in stretch.iter_mut().filter(|probed| probed.commands > 0.0) {
         probed.weight = stood_for * counted(probed.commands) / all / probed.commands;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_window_that_is_slow_to_close_stands_for_the_unprobed_traffic_after_it() {
+        const TRAP: Duration = Duration::from_micros(5);
+        // Each command takes a microsecond.
+        let slice = |commands: u32, are_trapped: bool, trap_cost| {
+            let held_up = TRAP * commands * u32::from(are_trapped);
+            let length = Duration::from_micros(commands.into()) + held_up;
+            Slice { length, commands: commands.into(), held_up, trap_cost }
+        };
+        let mut timeline = Timeline::default();
+        timeline.push(slice(100, true, Some(TRAP)), 0..10_000, 10_000);
+        timeline.push(slice(50_000, true, None), 0..0, 0);
+        timeline.push(slice(100_000, false, None), 0..0, 0);
+        let (probed, unmatched) = timeline.settle();
+        assert_eq!((unmatched, (probed[0].weight * 10_000.0).round()), (0.0, 140_100.0));
     }
 }

@@ -10,6 +10,8 @@ pub struct Slice {
     pub length: Duration,
     /// By the server's own count, which includes the commands that scripts run.
     pub commands: u64,
+    /// The part of `length` that went to traps. They go on while the probes are being taken out.
+    pub held_up: Duration,
     /// What the probes held each command up by, if they were in.
     pub trap_cost: Option<Duration>,
 }

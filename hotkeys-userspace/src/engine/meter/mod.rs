@@ -11,7 +11,7 @@ use self::profiler::Profiler;
 use super::observed::Observed;
 use crate::{
     drain::Cost,
-    sampling::{Readings, pacer::Tick, trap::TrapCost},
+    sampling::{Readings, Slice, pacer::Tick, trap::TrapCost},
     server::statistics::{Statistics, growth},
 };
 
@@ -115,6 +115,16 @@ impl Meter {
         traffic.calls += calls;
         self.hook_span.1 += hooks;
         Ok(Tick { elapsed, commands, spent, spent_otherwise, arming: Duration::ZERO })
+    }
+
+    pub fn slice(&self, tick: &Tick, is_probed: bool) -> Slice {
+        let delay = self.trap_cost.delay();
+        Slice {
+            length: tick.elapsed,
+            commands: tick.commands,
+            held_up: tick.spent.mul_f64(delay.div_duration_f64(self.trap_cost.for_budget())),
+            trap_cost: is_probed.then_some(delay),
+        }
     }
 
     /// All since the last call, up to the last tick.

@@ -263,7 +263,12 @@ impl Simulation {
             Duration::from_secs_f64(self.now - std::mem::replace(&mut self.tick_began, self.now));
         let tick = Tick { elapsed, ..std::mem::take(&mut self.tick) };
         let trap_cost = self.arming.map(|_| Duration::from_secs_f64(TRAP));
-        self.estimator.end_slice(Slice { length: elapsed, commands: tick.commands, trap_cost });
+        self.estimator.end_slice(Slice {
+            length: elapsed,
+            commands: tick.commands,
+            held_up: tick.spent,
+            trap_cost,
+        });
         tick
     }
 
