@@ -9,7 +9,7 @@ use std::{
 
 use crate::PATIENCE;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub enum Value {
     Nil,
     Integer(i64),
@@ -18,6 +18,18 @@ pub enum Value {
     Error(String),
     /// Any aggregate; a map's names and values alternate.
     List(Vec<Value>),
+}
+
+impl std::fmt::Debug for Value {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Nil => f.write_str("nil"),
+            Self::Integer(number) => number.fmt(f),
+            Self::Text(text) => write!(f, "\"{}\"", text.escape_ascii()),
+            Self::Error(error) => write!(f, "(error) {error}"),
+            Self::List(items) => items.fmt(f),
+        }
+    }
 }
 
 impl Value {

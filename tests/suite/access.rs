@@ -57,6 +57,8 @@ fn spaces_around_a_password_are_named_and_do_not_keep_us_out() {
         let daemon = Daemon::start(&server, &format!("--server-password-file {file}"));
         assert!(daemon.child.log().contains("a space before or after the password"));
         assert_eq!(daemon.client().call(&["AUTH", password]).raw, b"+OK\r\n");
+        let pid = server.child.pid();
+        output_of(&mut hotkeys(&format!("doctor --pid {pid} --server-password-file {file}")));
     }
 }
 

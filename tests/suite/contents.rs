@@ -249,6 +249,65 @@ fn slow_scans_on_a_busy_server_have_their_pattern_script_and_client() {
     }
 }
 
+/// Runs `once` for two seconds under `hotkeys report`, beside a load that makes it sample.
+fn reported_while_busy(server: &Server, mut once: impl FnMut()) -> Value {
+    let _load = Background::misses(server.port, "innocent");
+    let mut report = hotkeys(&format!("report --json --pid {}", server.child.pid()));
+    let printed = interrupted(&mut report, || {
+        let began = Instant::now();
+        while began.elapsed() < Duration::from_secs(2) {
+            once();
+        }
+    });
+    let report: Value = serde_json::from_str(&printed).unwrap();
+    assert!(report["nodes"][0]["sample_ratio"].as_f64().unwrap() > 2.0);
+    report
+}
+
+#[test]
+fn a_channel_on_a_busy_server_has_its_time_and_the_bytes_fanned_out() {
+    for build in [Build::DEBIAN, Build::VALKEY_9_1] {
+        let server = Server::start(build, "");
+        let mut subscribers: Vec<Client> = (0..500).map(|_| server.client()).collect();
+        subscribers.iter_mut().for_each(|it| drop(it.run("SUBSCRIBE room")));
+        let (mut publisher, mut bytes) = (server.client(), 0);
+        let line = format!("PUBLISH room {}", "v".repeat(200));
+        let report = reported_while_busy(&server, || {
+            bytes += publisher.run(&line).bytes;
+            bytes += subscribers.iter_mut().map(|it| it.receive().bytes).sum::<u64>();
+        });
+        let room = row(&report["channels"], "room");
+        println!("{room} {bytes} {}", publisher.info("cmdstat_publish"));
+        assert_within(25, room["cpu_us"].as_u64().unwrap(), publisher.command_micros("publish"));
+        assert_within(25, room["bytes"].as_u64().unwrap(), bytes);
+    }
+}
+
+#[test]
+fn a_large_value_among_small_ones_has_its_own_bytes_on_a_busy_server() {
+    const LARGE: usize = 200_000;
+    for build in [Build::DEBIAN, Build::VALKEY_9_1] {
+        let server = Server::start(build, "");
+        let (mut client, mut calls) = (server.client(), 0);
+        let keys: Vec<String> = (0..20).map(|number| format!("k{number}")).collect();
+        keys.iter().for_each(|key| drop(client.call(&["SET", key, "small"])));
+        client.call(&["SET", "k7", &"v".repeat(LARGE)]);
+        let report = reported_while_busy(&server, || {
+            client.run(&format!("MGET {}", keys.join(" ")));
+            calls += 1;
+            std::thread::sleep(Duration::from_millis(
+                std::env::var("P").map_or(5, |p| p.parse().unwrap()),
+            ));
+        });
+        println!("{} {}", row(&report["keys"], "k7"), calls * bulk(LARGE));
+        assert_within(
+            25,
+            row(&report["keys"], "k7")["bytes"].as_u64().unwrap(),
+            calls * bulk(LARGE),
+        );
+    }
+}
+
 #[test]
 fn a_vector_search_is_answered_from_a_thread() {
     let rig = &mut Rig::start(Build::REDIS_8_6);

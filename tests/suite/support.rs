@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf, process::Command, thread};
 
-use hotkeys_tests::{Client, Server, Value, encode, output_of, wait_until};
+use hotkeys_tests::{Child, Client, Server, Value, encode, output_of, wait_until};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 /// A key with a terminal escape, a line end, quotes, a backslash and invalid UTF-8, and its text.
@@ -12,9 +12,10 @@ pub const HOSTILE_TEXT: &str = r#"ev\x1b[2Jil\x0d\x0a"k"\\\xff"#;
 /// Runs a command that must fail with one line, which holds each of `words`: the cause and the cure.
 #[track_caller]
 pub fn assert_refuses(command: &mut Command, words: &[&str]) -> String {
-    let output = command.output().unwrap();
-    let message = String::from_utf8_lossy(&output.stderr).into_owned();
-    assert_eq!((output.status.code(), message.lines().count()), (Some(1), 1), "{message}");
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let mut child = Child::spawn(command, log.path());
+    let (status, message) = (child.wait(), child.log());
+    assert_eq!((status.code(), message.lines().count()), (Some(1), 1), "{message}");
     assert!(words.iter().all(|word| message.contains(word)), "{message}");
     message
 }

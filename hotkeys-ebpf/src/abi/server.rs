@@ -7,8 +7,16 @@ pub const CLIENT_SPAN: u32 = 2048;
 /// How much of the `server` global a snapshot holds at most.
 pub const GLOBALS_SPAN: u32 = 16_384;
 
-/// Valkey 9.0.0 may put a header of this size before a reply in its buffers.
-pub const CHUNK_HEADER: u32 = 19;
+/// Where Valkey sends strings without copying them, its output is a series of chunks: each a header
+/// that begins with its length, and then either text or references to strings.
+pub mod chunk {
+    /// In 9.0.0.
+    pub const HEADER: u64 = 19;
+    /// In a header: the byte whose lowest bit marks a chunk of references.
+    pub const TYPE_AT: u64 = 18;
+    /// A reference is two pointers: to an object, and to its text.
+    pub const REFERENCE_LEN: u64 = 16;
+}
 
 pub const MAX_ENTRIES: usize = 8;
 
@@ -118,6 +126,8 @@ pub struct KernelLayout {
     pub table_entries: u32,
     pub file_socket: u32,
     pub socket_sock: u32,
+    pub socket_file: u32,
+    pub reserved: u32,
     pub sock_family: u32,
     pub sock_port: u32,
     pub sock_ipv4: u32,

@@ -23,6 +23,8 @@ mod arm64 {
     pub const X30: u32 = 240;
     /// The system call's number follows.
     pub const ORIGINAL_X0: u32 = 272;
+    pub const READ: u32 = 63;
+    pub const WRITE: u32 = 64;
     pub const WRITEV: u32 = 66;
     /// The bits above may hold a signature.
     pub const ADDRESS_MASK: u64 = (1 << 48) - 1;
@@ -84,6 +86,7 @@ pub fn return_address(stack: u64) -> Option<u64> {
 }
 
 /// The `read`, `write` or `writev` that the current thread is in.
+#[derive(Clone, Copy)]
 pub struct SystemCall {
     pub descriptor: u32,
     pub buffer: u64,
@@ -100,9 +103,7 @@ pub fn system_call() -> Option<SystemCall> {
     // SAFETY: the helpers have no preconditions.
     let saved = unsafe { bpf_task_pt_regs(bpf_get_current_task_btf()) } as *const pt_regs;
     if maps::config()?.server.is_arm64 != 0 {
-        let [descriptor, _, number] = read_kernel::<[u32; 3]>(saved as u64, arm64::ORIGINAL_X0)?;
-        let buffer = read_kernel(saved as u64, arm64::X1)?;
-        return Some(SystemCall { descriptor, buffer, is_vectored: number == arm64::WRITEV });
+        return arm64_system_call(saved as u64).map(|(_, call)| call);
     }
     // SAFETY: these are the current thread's saved registers, which the verifier lets us read.
     let registers = unsafe { &*saved };
@@ -111,4 +112,23 @@ pub fn system_call() -> Option<SystemCall> {
         buffer: registers.rsi,
         is_vectored: registers.orig_rax == X86_WRITEV,
     })
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Direction {
+    In,
+    Out,
+}
+
+/// From the registers that were saved as the call began; `None` if it is any other.
+#[inline(always)]
+pub fn arm64_system_call(saved: u64) -> Option<(Direction, SystemCall)> {
+    let [descriptor, _, number] = read_kernel::<[u32; 3]>(saved, arm64::ORIGINAL_X0)?;
+    let direction = match number {
+        arm64::READ => Direction::In,
+        arm64::WRITE | arm64::WRITEV => Direction::Out,
+        _ => return None,
+    };
+    let buffer = read_kernel(saved, arm64::X1)?;
+    Some((direction, SystemCall { descriptor, buffer, is_vectored: number == arm64::WRITEV }))
 }

@@ -98,6 +98,16 @@ pub fn at(config: &Config, task: u64, fd: u32) -> Option<Peer> {
     address(config, socket(config, task, fd)?.1, fd)
 }
 
+/// The socket behind one of the current thread's descriptors; `None` for any other kind of file.
+#[inline(always)]
+pub fn current_socket(config: &Config, fd: u32) -> Option<u64> {
+    let kernel = &config.kernel;
+    // SAFETY: the helper has no preconditions.
+    let (file, sock) = socket(config, unsafe { bpf_get_current_task() }, fd)?;
+    let points_back = read_kernel(read_kernel(file, kernel.file_socket)?, kernel.socket_file);
+    (points_back == Some(file)).then_some(sock)
+}
+
 /// The descriptor's file, and that file's socket.
 #[inline(always)]
 fn socket(Config { kernel, .. }: &Config, task: u64, fd: u32) -> Option<(u64, u64)> {

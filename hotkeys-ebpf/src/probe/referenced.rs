@@ -1,5 +1,5 @@
 //! Valkey 9.0.0 sends a long string without copying it, and leaves it out of its count of reply bytes.
-//! Its output is then a series of chunks, each a header and either text or references to strings.
+//! This adds those strings up from its [`chunk`]s.
 
 use core::cell::Cell;
 
@@ -8,10 +8,8 @@ use super::{
     maps::{self, AGAIN, DONE, ROUNDS, STATE, repeat},
     memory::read,
 };
-use crate::abi::{CHUNK_HEADER, Layout, MAX_STEPS};
+use crate::abi::{Layout, MAX_STEPS, chunk};
 
-/// An object, and its text.
-const REFERENCE: u64 = 16;
 /// In a block of the list: its size, fill, last header and a flag come first.
 const BLOCK_CONTENTS: u64 = 25;
 
@@ -134,7 +132,7 @@ extern "C" fn read_chunk_item() -> u32 {
 fn read_header() -> Option<()> {
     let state = &STATE.arguments.referenced;
     let [len, _, kind] = read::<[u64; 3]>(state.cursor.get())?;
-    let contents = state.cursor.get() + u64::from(CHUNK_HEADER);
+    let contents = state.cursor.get() + chunk::HEADER;
     if len > state.end.get().saturating_sub(contents) {
         // A fixed buffer of plain replies, whose first bytes make a huge number.
         state.cursor.set(state.end.get());
@@ -143,7 +141,7 @@ fn read_header() -> Option<()> {
     } else {
         let old = state.new_from.get().saturating_sub(contents).min(len);
         state.cursor.set(contents + old);
-        state.references_left.set((len - old) / REFERENCE);
+        state.references_left.set((len - old) / chunk::REFERENCE_LEN);
     }
     Some(())
 }
@@ -154,7 +152,7 @@ fn read_reference() -> Option<()> {
     let len = u64::from(arguments::string_len(read(state.cursor.get() + 8)?)?);
     // "$length\r\ntext\r\n"
     maps::add(&state.total, u64::from(arguments::digits(len)) + len + 5);
-    maps::add(&state.cursor, REFERENCE);
+    maps::add(&state.cursor, chunk::REFERENCE_LEN);
     state.references_left.set(state.references_left.get() - 1);
     Some(())
 }

@@ -6,7 +6,7 @@
 use aya_ebpf::{helpers::generated::bpf_get_current_task, macros::map, maps::Array};
 
 use super::{
-    arch::{self, SystemCall},
+    arch::SystemCall,
     maps::{EXCHANGES, now_ns},
     memory::{opaque, read, read_into},
     output, peer,
@@ -41,8 +41,7 @@ fn exchange_of(call: &SystemCall) -> Option<&'static mut Exchange> {
 }
 
 #[inline(always)]
-pub fn on_read(config: &Config, bytes: u64) -> Option<()> {
-    let call = arch::system_call()?;
+pub fn on_read(config: &Config, call: SystemCall, bytes: u64) -> Option<()> {
     let place = opaque(call.descriptor.into()) as usize % TRANSFER_PLACES as usize;
     // SAFETY: the pointer is to a live map value, and each word of it has one writer at a time.
     let total = unsafe { &mut (*BYTES_READ.get_ptr_mut(0)?)[place] };
@@ -69,8 +68,7 @@ pub fn on_read(config: &Config, bytes: u64) -> Option<()> {
 }
 
 #[inline(always)]
-pub fn on_write(config: &Config, bytes: u64) -> Option<()> {
-    let call = arch::system_call()?;
+pub fn on_write(config: &Config, call: SystemCall, bytes: u64) -> Option<()> {
     let Exchange { stint, transfer } = exchange_of(&call)?;
     let progress = &mut transfer.progress;
     if *stint != config.options.transfers.into() || progress.descriptor != call.descriptor {

@@ -12,19 +12,15 @@ use aya_ebpf::{
 };
 
 use super::{
+    arch::{self, Direction, SystemCall},
     blocked,
     maps::{self, STATE},
     memory::read_kernel,
-    transfer,
+    peer, transfer,
 };
+use crate::abi::Config;
 
 const MSG_PEEK: i32 = 2;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Direction {
-    In,
-    Out,
-}
 
 #[raw_tracepoint(tracepoint = "sock_recv_length")]
 pub fn on_socket_receive(context: RawTracePointContext) -> u32 {
@@ -55,6 +51,25 @@ pub fn on_socket_write(context: FExitContext) -> u32 {
     0
 }
 
+/// Before Linux 6.4, arm64 has no fexit either. The arguments are the saved registers and the result.
+#[raw_tracepoint(tracepoint = "sys_exit")]
+pub fn on_system_call(context: RawTracePointContext) -> u32 {
+    count_system_call(&context);
+    0
+}
+
+#[inline(always)]
+fn count_system_call(context: &RawTracePointContext) -> Option<()> {
+    let bytes = context.arg::<i32>(1);
+    let config = config_if_server(bytes)?;
+    let (direction, call) = arch::arm64_system_call(context.arg(0))?;
+    let socket = peer::current_socket(config, call.descriptor)?;
+    if is_own(config, &STATE.peers.own_sock, || Some(socket))? {
+        return None;
+    }
+    add(config, direction, bytes as u64, || Some(call))
+}
+
 #[inline(always)]
 fn count(
     direction: Direction,
@@ -62,13 +77,31 @@ fn count(
     own_socket: &Cell<u64>,
     socket: impl FnOnce() -> Option<u64>,
 ) -> Option<()> {
-    let config = maps::config()?;
-    if bytes <= 0 || maps::current_tgid() != config.server.tgid {
+    let config = config_if_server(bytes)?;
+    if is_own(config, own_socket, socket)? {
         return None;
     }
-    if STATE.peers.own_client.get() == config.server.own_client && socket()? == own_socket.get() {
-        return None;
-    }
+    add(config, direction, bytes as u64, arch::system_call)
+}
+
+#[inline(always)]
+fn config_if_server(bytes: i32) -> Option<&'static Config> {
+    maps::config().filter(|config| bytes > 0 && maps::current_tgid() == config.server.tgid)
+}
+
+/// Whether `socket` is that of the control connection.
+#[inline(always)]
+fn is_own(config: &Config, own: &Cell<u64>, socket: impl FnOnce() -> Option<u64>) -> Option<bool> {
+    Some(STATE.peers.own_client.get() == config.server.own_client && socket()? == own.get())
+}
+
+#[inline(always)]
+fn add(
+    config: &Config,
+    direction: Direction,
+    bytes: u64,
+    call: impl FnOnce() -> Option<SystemCall>,
+) -> Option<()> {
     let counters = maps::counters()?;
     // SAFETY: the fields are aligned words of a live map value, and only written here. Bytes are added
     // atomically because of I/O threads; this target offers that only as an intrinsic.
@@ -77,7 +110,7 @@ fn count(
             Direction::In => &raw mut (*counters).wire_in,
             Direction::Out => &raw mut (*counters).wire_out,
         };
-        atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(total, bytes as u64);
+        atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(total, bytes);
         (*counters).wire_calls += 1;
     }
     if direction == Direction::Out {
@@ -85,7 +118,7 @@ fn count(
     }
     match direction {
         _ if config.options.transfers == 0 => None,
-        Direction::In => transfer::on_read(config, bytes as u64),
-        Direction::Out => transfer::on_write(config, bytes as u64),
+        Direction::In => transfer::on_read(config, call()?, bytes),
+        Direction::Out => transfer::on_write(config, call()?, bytes),
     }
 }

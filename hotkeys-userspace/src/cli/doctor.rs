@@ -117,7 +117,7 @@ fn warn_of_fallbacks(mechanisms: Mechanisms) {
         ),
         (
             mechanisms.wire_hook == WireHook::None,
-            "wire bytes are not counted; use Linux 6.3, or on x86-64 one with BTF",
+            "wire bytes are not counted; use Linux 6.3, or one with BTF",
         ),
         (!mechanisms.client_addresses, "client addresses are unknown; use a kernel with BTF"),
     ];

@@ -9,6 +9,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::Settings;
 use crate::{
+    activity::Clock,
     layout::{self, Calibration},
     probe::{Image, Probes},
     server::{
@@ -29,6 +30,8 @@ pub struct Attachment {
     pub process: Arc<Process>,
     pub calibration: Calibration,
     pub facts: Facts,
+    /// `None` if activities cannot be told apart.
+    pub clock: Option<Clock>,
 }
 
 impl Attachment {
@@ -100,7 +103,10 @@ impl Connection {
         image.binary.blind_spots.iter().for_each(|blind_spot| log::warn!("{blind_spot}"));
         // Giving up on a busy server would also give up our place among its clients.
         self.control.set_patience(None)?;
+        let clock = Clock::open(&self.process, image)
+            .inspect_err(|error| log::warn!("activities cannot be told apart: {error:#}"));
         Ok(Attachment {
+            clock: clock.ok(),
             probes,
             process: self.process.clone(),
             calibration,

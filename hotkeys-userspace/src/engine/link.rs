@@ -14,7 +14,6 @@ use super::{
 };
 use crate::{
     probe::{Image, Probes},
-    secret::Secret,
     server::{
         Unavailable,
         commands::CommandTable,
@@ -108,15 +107,14 @@ impl Shared {
 pub struct Link {
     shared: Arc<Shared>,
     process: Arc<Process>,
-    settings: Settings,
     table: CommandTable,
     last_problem: String,
 }
 
 impl Link {
     pub fn new(shared: Arc<Shared>, process: Arc<Process>) -> Self {
-        let (settings, table) = (shared.settings.clone(), lock(&shared.table).clone());
-        Self { shared, process, settings, table, last_problem: String::new() }
+        let table = lock(&shared.table).clone();
+        Self { shared, process, table, last_problem: String::new() }
     }
 
     pub fn run(mut self, mut report_first: Option<mpsc::Sender<Result<()>>>) {
@@ -163,9 +161,9 @@ impl Link {
         let process = self.process.clone();
         let image = Image::of(&process)?;
         *lock(&self.shared.identity) = Some(Identity::of(&process)?);
-        let mut connection = self.open()?;
+        let mut connection = Connection::open(&process, &self.shared.settings, &mut self.table)?;
         unless_closed(&self.shared.closed, || {
-            let probes = Probes::load(process.clone(), &image, self.settings.avoid)?;
+            let probes = Probes::load(process.clone(), &image, self.shared.settings.avoid)?;
             let attachment = connection.calibrate(probes, &image, &self.table)?;
             ensure!(process.is_alive(), "the server has exited");
             let (description, table) = (connection.description.clone(), self.table.clone());
@@ -182,20 +180,6 @@ impl Link {
             Ok(())
         })?;
         self.last_problem.clear();
-        Ok(connection)
-    }
-
-    /// If the server refuses a password that has spaces around it, tries it without.
-    fn open(&mut self) -> Result<Connection> {
-        let opened = Connection::open(&self.process, &self.settings, &mut self.table);
-        let password = self.settings.access.password.as_ref().and_then(Secret::trimmed);
-        if password.is_none() || !opened.as_ref().is_err_and(|error| !error.is::<Unavailable>()) {
-            return opened;
-        }
-        let mut settings = self.settings.clone();
-        settings.access.password = password;
-        let connection = Connection::open(&self.process, &settings, &mut self.table).or(opened)?;
-        self.settings = settings;
         Ok(connection)
     }
 
@@ -267,7 +251,7 @@ impl Link {
         }
         self.tell(|engine| engine.set_own_client(0));
         connection.control =
-            Control::connect(&connection.process, &self.settings.access, SLOW_RETRY)?;
+            Control::connect(&connection.process, &self.shared.settings.access, SLOW_RETRY)?;
         connection.control.set_patience(None)?;
         let id = connection.control.own.id;
         self.tell(move |engine| engine.set_own_client(id));

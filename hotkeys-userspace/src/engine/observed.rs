@@ -8,15 +8,13 @@ use super::attachment::Attachment;
 use crate::{
     activity::Clock,
     lookout::{Lookout, Reader},
-    probe::Image,
-    server::{commands::CommandTable, memory::Memory},
+    server::commands::CommandTable,
 };
 
 pub struct Observed {
     pub attachment: Attachment,
     pub table: Arc<CommandTable>,
     pub lookout: Lookout,
-    pub clock: Option<Clock>,
 }
 
 impl Observed {
@@ -27,10 +25,7 @@ impl Observed {
         })?;
         let reader =
             Reader::new(process.clone(), calibration.clone(), table.clone(), probes.peer_finder());
-        let clock = Image::of(process).and_then(|image| Clock::open(process, &image));
-        let clock =
-            clock.inspect_err(|error| log::warn!("activities cannot be told apart: {error:#}"));
-        Ok(Self { lookout: Lookout::start(reader)?, clock: clock.ok(), attachment, table })
+        Ok(Self { lookout: Lookout::start(reader)?, attachment, table })
     }
 
     pub fn set_table(&mut self, table: Arc<CommandTable>) -> Result<()> {
@@ -44,11 +39,6 @@ impl Observed {
         self.attachment.probes.disarm();
         self.attachment.probes.unwatch_sockets();
         self.lookout.set_sampling(false);
-        self.clock.iter_mut().for_each(Clock::stop);
-    }
-
-    /// The server's own count, read from its memory, which asks nothing of it.
-    pub fn processed_commands(&self) -> Option<u64> {
-        self.attachment.process.word(self.attachment.calibration.command_counter, 0)
+        self.attachment.clock.iter_mut().for_each(Clock::stop);
     }
 }

@@ -1,7 +1,7 @@
 //! Finds the offsets in `client` that explain every observed command. Pure: it only reads copies.
 
 use bytemuck::Zeroable;
-use hotkeys_ebpf::abi::{CHUNK_HEADER, CLIENT_SPAN, Layout};
+use hotkeys_ebpf::abi::{CLIENT_SPAN, Layout, chunk};
 
 use super::{
     Mismatch,
@@ -174,7 +174,7 @@ fn reply_list(listed: &Observation) -> Option<u32> {
 /// See [`Layout::chunks_buffer`]. The first of `seen` is an `ECHO` into an empty buffer.
 pub fn find_chunks(seen: &[Observation], layout: &mut Layout) -> Option<()> {
     let (first, listed) = (seen.first()?, seen.iter().rfind(|one| one.deferred)?);
-    let starts = [0, u64::from(CHUNK_HEADER)];
+    let starts = [0, chunk::HEADER];
     let reply = format!("${}\r\n", first.first_argument.len());
     layout.chunks_buffer = offsets(8).find(|&at| {
         let buffer = first.entry_word(at).unwrap_or(0);

@@ -50,6 +50,8 @@ pub fn socket_layout() -> KernelLayout {
             table_entries: offset("fdtable", "fd")?,
             file_socket: offset("file", "private_data")?,
             socket_sock: offset("socket", "sk")?,
+            socket_file: offset("socket", "file")?,
+            reserved: 0,
             sock_family: offset("sock_common", "skc_family")?,
             sock_port: offset("sock_common", "skc_dport")?,
             sock_ipv4: offset("sock_common", "skc_daddr")?,

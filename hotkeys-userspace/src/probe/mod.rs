@@ -86,7 +86,8 @@ impl Probes {
         let waiting_probes =
             plan.iter().take_while(|probe| !sees_commands(probe.file_offset)).count();
         let mut ebpf = load_program(avoid)?;
-        let wire = WireHooks::load(&mut ebpf);
+        let socket_layout = kernel::socket_layout();
+        let wire = WireHooks::load(&mut ebpf, socket_layout.known != 0);
 
         let fast = if avoid.tracefs {
             Err(anyhow!("--no-tracefs is set"))
@@ -102,7 +103,7 @@ impl Probes {
 
         let config = Config {
             server: image::describe(&process, image)?,
-            kernel: kernel::socket_layout(),
+            kernel: socket_layout,
             crc_table: std::array::from_fn(|byte| slots::crc(&[byte as u8])),
             ..Config::zeroed()
         };
@@ -110,7 +111,11 @@ impl Probes {
             fast_arming: breakpoints.is_fast(),
             uretprobe,
             wire_hook: wire.kind(),
-            transfers: is_at_least(5, 15) && wire.kind() != WireHook::None,
+            transfers: match wire.kind() {
+                WireHook::None => false,
+                WireHook::SystemCalls => true,
+                WireHook::Tracepoint | WireHook::Fexit => is_at_least(5, 15),
+            },
             client_addresses: config.kernel.known != 0,
         };
         let peers = Arc::new(PeerFinder::load(&mut ebpf)?);

@@ -6,10 +6,11 @@ use aya::{
     programs::{FExit, RawTracePoint, fexit::FExitLink, raw_trace_point::RawTracePointLink},
 };
 
-use super::program;
+use super::{decode::Machine, program};
 
 const TRACEPOINTS: [(&str, &str); 2] =
     [("on_socket_receive", "sock_recv_length"), ("on_socket_send", "sock_send_length")];
+const SYSTEM_CALLS: [(&str, &str); 1] = [("on_system_call", "sys_exit")];
 const FUNCTIONS: [(&str, &str); 2] =
     [("on_socket_read", "sock_read_iter"), ("on_socket_write", "sock_write_iter")];
 
@@ -17,46 +18,47 @@ const FUNCTIONS: [(&str, &str); 2] =
 pub enum WireHook {
     Tracepoint,
     Fexit,
+    SystemCalls,
     None,
 }
 
 impl std::fmt::Display for WireHook {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(["tracepoint", "fexit", "none"][*self as usize])
+        f.write_str(["tracepoint", "fexit", "syscalls", "none"][*self as usize])
     }
 }
 
 /// Each variant holds its links while attached.
 pub enum WireHooks {
-    Tracepoints(Vec<RawTracePointLink>),
+    /// With the programs, and the tracepoint of each.
+    Tracepoints(&'static [(&'static str, &'static str)], Vec<RawTracePointLink>),
     Functions(Vec<FExitLink>),
     Unavailable,
 }
 
 impl WireHooks {
     /// Loads the cheapest kind that attaches on this kernel, and leaves it detached.
-    pub fn load(ebpf: &mut Ebpf) -> Self {
-        let tried = |ebpf: &mut Ebpf, mut hooks: Self| -> Result<Self> {
-            hooks.load_programs(ebpf)?;
-            hooks.attach(ebpf)?;
+    pub fn load(ebpf: &mut Ebpf, knows_sockets: bool) -> Self {
+        let mut kinds =
+            vec![Self::Tracepoints(&TRACEPOINTS, Vec::new()), Self::Functions(Vec::new())];
+        if Machine::OWN == Machine::Arm64 && knows_sockets {
+            kinds.push(Self::Tracepoints(&SYSTEM_CALLS, Vec::new()));
+        }
+        for mut hooks in kinds {
+            let tried = hooks.load_programs(ebpf).and_then(|()| hooks.attach(ebpf));
             hooks.detach();
-            Ok(hooks)
-        };
-        tried(ebpf, Self::Tracepoints(Vec::new()))
-            .or_else(|error| {
-                log::debug!("{error:#}");
-                tried(ebpf, Self::Functions(Vec::new()))
-            })
-            .unwrap_or_else(|error| {
-                log::debug!("{error:#}");
-                log::warn!("this kernel has no usable socket hook, so wire bytes are not counted");
-                Self::Unavailable
-            })
+            match tried {
+                Ok(()) => return hooks,
+                Err(error) => log::debug!("{error:#}"),
+            }
+        }
+        log::warn!("this kernel has no usable socket hook, so wire bytes are not counted");
+        Self::Unavailable
     }
 
     fn load_programs(&self, ebpf: &mut Ebpf) -> Result<()> {
-        if let Self::Tracepoints(_) = self {
-            for (name, _) in TRACEPOINTS {
+        if let Self::Tracepoints(programs, _) = self {
+            for (name, _) in *programs {
                 program::<RawTracePoint>(ebpf, name)?.load()?;
             }
             return Ok(());
@@ -70,7 +72,8 @@ impl WireHooks {
 
     pub fn kind(&self) -> WireHook {
         match self {
-            Self::Tracepoints(_) => WireHook::Tracepoint,
+            Self::Tracepoints(programs, _) if **programs == SYSTEM_CALLS => WireHook::SystemCalls,
+            Self::Tracepoints(..) => WireHook::Tracepoint,
             Self::Functions(_) => WireHook::Fexit,
             Self::Unavailable => WireHook::None,
         }
@@ -78,8 +81,8 @@ impl WireHooks {
 
     pub fn attach(&mut self, ebpf: &mut Ebpf) -> Result<()> {
         match self {
-            Self::Tracepoints(links) => {
-                for &(name, tracepoint) in &TRACEPOINTS[links.len()..] {
+            Self::Tracepoints(programs, links) => {
+                for &(name, tracepoint) in &programs[links.len()..] {
                     let program = program::<RawTracePoint>(ebpf, name)?;
                     let link = program.attach(tracepoint)?;
                     links.push(program.take_link(link)?);
@@ -104,7 +107,7 @@ impl WireHooks {
 
     pub fn detach(&mut self) {
         match self {
-            Self::Tracepoints(links) => links.clear(),
+            Self::Tracepoints(_, links) => links.clear(),
             Self::Functions(links) => links.clear(),
             Self::Unavailable => {}
         }

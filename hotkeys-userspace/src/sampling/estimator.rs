@@ -172,6 +172,8 @@ impl Estimator {
         // The time of `EXEC` is that of its commands, which have timers of their own.
         let exec = table.id_of("exec");
         let (slices, unmatched) = self.timeline.settle();
+        let due = self.samples.iter().filter(|sample| sample.is_due);
+        self.runs.note_fast(due.filter_map(|sample| sample.charge.as_deref().map(RunId::of)));
         let mut runs = self.runs.take_ended(timers);
         runs.retain(|run| Some(run.charge.origin.command) != exec);
         self.connections.weigh(&self.transfers, &mut self.samples, &slices);

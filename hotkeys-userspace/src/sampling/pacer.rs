@@ -24,6 +24,10 @@ const LEAST_COST: f64 = 0.0002;
 const LEAST_CYCLE: f64 = 0.007;
 /// ...nor so often that arming and disarming take more than this share of the time.
 const MOST_ARMING: f64 = 0.33;
+/// A debt makes the gaps longer, at first by this factor at most, so that one window which was held
+/// open does not blind the next second. The factor doubles for each so many seconds' allowance owed.
+const MOST_THRIFT: f64 = 4.0;
+const LONG_DEBT: f64 = 2.0;
 const TICK: f64 = 0.001;
 /// No burst stands out from a flood, so it need not be watched as closely.
 const FLOOD_TICK: f64 = 0.004;
@@ -242,6 +246,12 @@ impl Pacer {
         self.allowance() * BUDGET_SPAN.max(self.least_cycle())
     }
 
+    /// What the gaps are multiplied by.
+    fn thrift(&self) -> f64 {
+        let most = MOST_THRIFT * (-self.balance / (self.allowance() * LONG_DEBT)).exp2();
+        (-self.balance / self.span()).exp2().min(most).min(1e3)
+    }
+
     fn book(&mut self, tick: &Tick) -> (f64, f64) {
         let (elapsed, spent) = self.note(tick);
         self.balance = (self.balance + self.allowance() * elapsed - spent).min(2.0 * self.span());
@@ -288,9 +298,8 @@ impl Pacer {
                 self.arming_time.add(arming.max(1e-6).ln(), 1.0, 20.0);
                 let rate = self.rate.mean().unwrap_or(0.0);
                 let gap = (usual * rate / allowance - usual / self.command_cost()).max(0.0);
-                let thrift = (-self.balance / span).exp2().min(1e3);
                 // Evenly spaced windows would alias with periodic traffic.
-                let commands_left = gap * thrift * (0.5 + self.random.f64());
+                let commands_left = gap * self.thrift() * (0.5 + self.random.f64());
                 self.phase = Phase::Gap { commands_left, length: 0.0 };
                 Step::Wait(self.until_run(commands_left, rate.max(tick.pace())))
             }
@@ -300,8 +309,9 @@ impl Pacer {
                 self.phase = Phase::Gap { commands_left, length };
                 let pace = tick.pace();
                 let load = pace * self.command_cost();
-                let is_calm =
-                    load <= CALM * allowance && elapsed >= TICK / 2.0 && self.balance > -span;
+                let usual = self.window_cost.mean().unwrap_or(0.0);
+                let is_paid = self.balance > -span || length * allowance >= usual * self.thrift();
+                let is_calm = load <= CALM * allowance && elapsed >= TICK / 2.0 && is_paid;
                 // Traffic that has slowed down must not wait for a count that was planned for more.
                 let is_overdue = self.balance >= 2.0 * span && length >= BUDGET_SPAN;
                 let is_due = commands_left <= pace * SHORTEST_TICK || is_calm || is_overdue;

@@ -62,6 +62,13 @@ impl Runs {
         !self.charged.contains(&run)
     }
 
+    /// Notes those of all `measured` runs that were looked at. A fast one is, if the server was
+    /// preempted beside its timer.
+    pub fn note_fast(&mut self, measured: impl Iterator<Item = RunId>) {
+        let open: HashSet<RunId> = self.open.iter().map(|run| RunId::of(&run.charge)).collect();
+        self.measured[0].extend(measured.filter(|run| open.contains(run)));
+    }
+
     pub fn open_mut(&mut self) -> impl DoubleEndedIterator<Item = &mut Run> {
         self.open.iter_mut()
     }

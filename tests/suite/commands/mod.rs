@@ -46,7 +46,9 @@ macro_rules! on_stripped_twins {
         #[test]
         fn $name() {
             let mut rig = Rig::around(Server::start($build.stripped(), ""), "--no-uretprobe");
-            in_turn(&mut rig, &[plain::contract_rows, nested::all, blocking::released]);
+            let groups =
+                [plain::contract_rows, nested::all, blocking::released, random::agree_with_the_client];
+            in_turn(&mut rig, &groups);
         }
     )*};
 }

@@ -8,7 +8,7 @@
 use core::cell::Cell;
 
 use crate::{
-    abi::{Contents, MAX_KEY_LEN, MAX_STEPS, content, topic},
+    abi::{Contents, MAX_KEY_LEN, MAX_STEPS, chunk, content, topic},
     probe::{
         arguments,
         maps::{self, AGAIN, DONE, ROUNDS, STATE, repeat},
@@ -24,9 +24,6 @@ const PLAIN_BLOCK: u32 = 16;
 const FLAGGED_BLOCK: u32 = 17;
 /// A chunk begins with its length. Redis' header then ends with its type, and has one reference at most.
 const FLAGGED_CHUNK: u64 = 9;
-/// Valkey's has its type here, and may have many references.
-const CHUNK_TYPE_AT: u64 = 18;
-const REFERENCE_LEN: u64 = 16;
 
 pub struct State {
     content: Cell<u32>,
@@ -191,7 +188,7 @@ fn take_reference() -> Option<()> {
     let state = &STATE.reply.walk;
     (state.content.get() == content::VALUES_OUT).then_some(())?;
     let at = state.references.at.get();
-    state.references.at.set(at + REFERENCE_LEN);
+    state.references.at.set(at + chunk::REFERENCE_LEN);
     arguments::begin_made_up();
     arguments::push_made_up(read(at)?);
     let len = arguments::get(1)?.len;
@@ -211,7 +208,7 @@ fn take_chunk() -> Option<()> {
     let (at, header) = (state.chunks.at.get(), state.chunk_header.get());
     let is_flagged = header == FLAGGED_CHUNK;
     let len = read::<u64>(at)?;
-    let chunk_type = read::<u8>(at + if is_flagged { header - 1 } else { CHUNK_TYPE_AT })?;
+    let chunk_type = read::<u8>(at + if is_flagged { header - 1 } else { chunk::TYPE_AT })?;
     let (start, end) = (at + header, at + header + len);
     (start <= end && end <= state.chunks.end.get()).then_some(())?;
     state.chunks.at.set(end);

@@ -58,7 +58,7 @@ impl Meter {
         Ok(Self {
             trap_cost: TrapCost::new(server.attachment.calibration.call_cost),
             counters: server.attachment.probes.counters()?,
-            processed: server.processed_commands().unwrap_or(0),
+            processed: server.attachment.processed_commands().unwrap_or(0),
             last_tick: Instant::now(),
             patching: Duration::ZERO,
             profiler: Profiler::new(server),
@@ -80,7 +80,7 @@ impl Meter {
     }
 
     pub fn tick(&mut self, server: &Observed) -> Result<Tick> {
-        let processed = server.processed_commands().unwrap_or(self.processed);
+        let processed = server.attachment.processed_commands().unwrap_or(self.processed);
         let elapsed = std::mem::replace(&mut self.last_tick, Instant::now());
         let elapsed = self.last_tick - elapsed;
         let now = server.attachment.probes.counters()?;

@@ -57,13 +57,13 @@ impl Profiler {
     }
 
     fn restart(&mut self, server: &mut Observed) {
-        let Some(clock) = &mut server.clock else { return };
+        let Some(clock) = &mut server.attachment.clock else { return };
         clock.stop();
         if self.hertz > 0
             && let Err(error) = clock.start(self.hertz)
         {
             log::warn!("activities cannot be told apart: {error:#}");
-            server.clock = None;
+            server.attachment.clock = None;
         }
         (self.rests_until, self.turn) = (None, (Instant::now(), Duration::ZERO));
     }
@@ -79,7 +79,7 @@ impl Profiler {
             }
             return Duration::ZERO;
         }
-        let Some(clock) = server.clock.as_mut().filter(|_| self.hertz > 0) else {
+        let Some(clock) = server.attachment.clock.as_mut().filter(|_| self.hertz > 0) else {
             return Duration::ZERO;
         };
         // It ticks only while the server runs.

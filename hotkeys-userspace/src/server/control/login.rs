@@ -4,12 +4,20 @@ use anyhow::{Context, Result, bail, ensure};
 use redis::Value;
 
 use super::{Access, Control, OwnClient, accept, is_full};
-use crate::{server::process::Process, text};
+use crate::{
+    server::{Unavailable, process::Process},
+    text,
+};
 
 impl Control {
     pub(super) fn log_in(mut self, process: &Process, access: &Access) -> Result<Self> {
         if let Some(password) = &access.password {
-            self.authenticate(access.user.as_deref().unwrap_or("default"), password.expose())?;
+            let user = access.user.as_deref().unwrap_or("default");
+            self.authenticate(user, password.expose()).or_else(|refusal| {
+                let bare = password.trimmed().filter(|_| !refusal.is::<Unavailable>());
+                let is_in = bare.is_some_and(|bare| self.authenticate(user, bare.expose()).is_ok());
+                if is_in { Ok(()) } else { Err(refusal) }
+            })?;
         }
         let server = self.info("server")?;
         if server.number::<i32>("process_id")? != process.inner_pid()? {
