@@ -92,8 +92,11 @@ fn try_follow_pointer(field: u64) -> Option<()> {
     if let Some(text) = pointer_at(item + 8) {
         copy_region(text, 16);
     }
-    // The sizes at the start of the node's block.
-    copy_region(pointer_at(item + 16)?, 16);
+    // The sizes at the start of the node's block, and the end of its text, after whatever header.
+    let block = pointer_at(item + 16)?;
+    copy_region(block, 16);
+    let fill = read::<u64>(block + 8).filter(|fill| (32..1 << 16).contains(fill))?;
+    copy_region(block + fill - 16, 80);
     Some(())
 }
 

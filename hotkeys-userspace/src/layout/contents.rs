@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{probe::Image, server::memory::Memory};
 
-/// Buffers are read after they have been sent, and the server may have reused them by then.
+/// The fixed buffer is read after it has been sent, and the server may have resized it by then.
 const ATTEMPTS: usize = 4;
 
 #[derive(Clone, Debug, Default)]
@@ -112,7 +112,8 @@ fn learn_output(
         (found.buffer, found.buffer_is_pointer) = (at.unwrap_or(0), is_pointer.into());
     }
     if let Some((list, reply_at)) = listed_reply(&seen[4]) {
-        let is_text = |&at: &u32| live.holds(reply_at + u64::from(at), bulk(&last).as_ref());
+        let exit = &seen[4].capture.exit;
+        let is_text = |&at: &u32| exit.holds(reply_at + u64::from(at), bulk(&last).as_ref());
         found.list = list;
         found.block_text = (16..64).find(is_text).unwrap_or(found.block_text);
     }
