@@ -123,7 +123,8 @@ fn fill_until_it_evicts(client: &mut Client) {
 
 #[test]
 fn attaching_to_a_full_cache_evicts_few_keys() {
-    for build in [Build::REDIS_5_0, Build::REDIS_6_2, Build::DEBIAN, Build::VALKEY_8_1] {
+    let newer = [Build::REDIS_7_4, Build::REDIS_8_10, Build::VALKEY_8_1];
+    for build in [Build::REDIS_5_0, Build::REDIS_6_2, Build::DEBIAN].into_iter().chain(newer) {
         let server = Server::start(build, "--maxmemory 8mb --maxmemory-policy allkeys-lru");
         if build.at_least(7, 0) {
             // The server's own histogram for each command that is new to it would hide our buffers.
@@ -140,10 +141,15 @@ fn attaching_to_a_full_cache_evicts_few_keys() {
         assert!(evicted < 1000, "{} evicted {evicted}", build.name);
 
         // The command table came in pieces.
-
         let (bytes, results) =
             daemon.client().track("", || client.run("ZUNIONSTORE sum 1 part").bytes);
         results.assert_split(&["sum", "part"], bytes);
+        // Where a client's name is was not tried out.
+        client.run("CLIENT SETNAME web");
+        let mut watcher = daemon.client();
+        watcher.run("HOTKEYS WATCH START");
+        client.run("GET k");
+        assert!(watcher.run("HOTKEYS WATCH GET").value.text().contains(r#""name":"web""#));
     }
 }
 

@@ -7,10 +7,13 @@ use redis::Value;
 
 use super::{
     experiment::{Experiment, Trial, nonce},
-    infer::{Observation, offsets},
+    infer::{Observation, offsets, reply_list},
     learn::observe,
 };
-use crate::{probe::Image, server::memory::Memory};
+use crate::{
+    probe::Image,
+    server::{facts::Room, memory::Memory},
+};
 
 /// The fixed buffer is read after it has been sent, and the server may have resized it by then.
 const ATTEMPTS: usize = 4;
@@ -111,7 +114,7 @@ fn learn_output(
         let at = if is_pointer { offsets(8).find(pointed_to) } else { offsets(4).find(in_place) };
         (found.buffer, found.buffer_is_pointer) = (at.unwrap_or(0), is_pointer.into());
     }
-    if let Some((list, reply_at)) = listed_reply(&seen[4]) {
+    if let Some((list, reply_at)) = reply_list(&seen[0], &seen[4]) {
         let exit = &seen[4].capture.exit;
         let is_text = |&at: &u32| exit.holds(reply_at + u64::from(at), bulk(&last).as_ref());
         found.list = list;
@@ -133,25 +136,12 @@ fn fill_offset(first: &Observation, second: &Observation) -> Option<u32> {
     })
 }
 
-/// The offset of the list whose last block took this reply, and where the reply would be if a block
-/// had no header.
-fn listed_reply(one: &Observation) -> Option<(u32, u64)> {
-    let last_block = |memory: &dyn Memory, at: u32| {
-        let block = memory.word(memory.word(memory.word(one.capture.client, at)?, 8)?, 16)?;
-        Some((block, memory.word(block, 8)?))
-    };
-    offsets(8).find_map(|at| {
-        let (block, before) = last_block(&one.capture.entry, at)?;
-        let grown = (block, before.checked_add(one.reply_len)?);
-        (last_block(&one.capture.exit, at)? == grown).then_some((at, block.checked_add(before)?))
-    })
-}
-
 fn name_offset(experiment: &mut Experiment<'_>, client: u64, layout: &Layout) -> Option<u32> {
     let (control, live) = (&mut *experiment.control, experiment.process);
-    if !control.is_at_least(7, 0) {
-        // An ACL may deny these servers' every way to set it. It follows the database, which is
-        // third in Redis 5 and fourth in Redis 6.
+    // Before Redis 7 an ACL may deny every way to set it, and later a full cache would evict keys for
+    // the new command. In Redis it follows the database, which is third in 5 and fourth in 6.
+    let may_be_spared = experiment.room != Room::Ample && layout.database != 0;
+    if !control.is_at_least(7, 0) || may_be_spared && !control.info("server").ok()?.is_valkey() {
         let usual = if control.is_at_least(6, 0) { 24 } else { 16 };
         let at = 8 + if layout.database == 0 { usual } else { layout.database };
         return (live.word(client, at)? == 0).then_some(at);

@@ -149,7 +149,7 @@ fn find_reply_size(seen: &[&Observation], layout: &mut Layout) -> Option<()> {
     let fill = offsets(4)
         .find(|&at| small.clone().all(|one| one.int_growth(at) == Some(one.reply_len)))?;
     let listed = seen.iter().rfind(|one| one.deferred)?;
-    layout.reply_list = reply_list(listed)?;
+    layout.reply_list = reply_list(seen.first()?, listed)?.0;
     layout.reply_fill = fill;
     let next = layout.reply_list + 8;
     let is_list_size = listed.entry_word(next) > Some(0)
@@ -161,14 +161,24 @@ fn find_reply_size(seen: &[&Observation], layout: &mut Layout) -> Option<()> {
 }
 
 /// However the allocator sizes blocks, a short reply behind others in the list lengthens the last.
-fn reply_list(listed: &Observation) -> Option<u32> {
+/// Returns the list's offset, and where that reply would be if a block had no header.
+pub fn reply_list(first: &Observation, listed: &Observation) -> Option<(u32, u64)> {
     let Capture { client, entry, exit, .. } = &listed.capture;
-    let last_block_fill = |memory: &dyn Memory, at: u32| {
-        let list = memory.word(*client, at)?;
-        memory.word(memory.word(memory.word(list, 8)?, 16)?, 8)
+    let last_block = |memory: &dyn Memory, at: u32| {
+        let block = memory.word(memory.word(memory.word(*client, at)?, 8)?, 16)?;
+        Some((block, memory.word(block, 8)?))
     };
-    let growth = |at: u32| last_block_fill(exit, at)?.checked_sub(last_block_fill(entry, at)?);
-    offsets(8).find(|&at| growth(at) == Some(listed.reply_len))
+    // A stale pointer may lead to a node, which has the next one where a list has its last. The list
+    // itself was there, and empty, when the `first` command began.
+    let was_empty = |&at: &u32| {
+        let list = first.entry_word(at).filter(|&list| listed.entry_word(at) == Some(list));
+        list.is_some_and(|list| first.capture.entry.holds(list, &[0; 16]))
+    };
+    offsets(8).filter(was_empty).find_map(|at| {
+        let (block, before) = last_block(entry, at)?;
+        let grown = (block, before.checked_add(listed.reply_len)?);
+        (last_block(exit, at)? == grown).then_some((at, block.checked_add(before)?))
+    })
 }
 
 /// See [`Layout::chunks_buffer`]. The first of `seen` is an `ECHO` into an empty buffer.
@@ -189,7 +199,7 @@ pub fn find_chunks(seen: &[Observation], layout: &mut Layout) -> Option<()> {
         listed.word_growth(at) == Some(0)
             && small.clone().all(|one| beyond_reply(one).is_some_and(|more| starts.contains(&more)))
     })?;
-    layout.chunks_list = reply_list(listed)?;
+    layout.chunks_list = reply_list(first, listed)?.0;
     Some(())
 }
 
@@ -270,4 +280,34 @@ pub fn replication_offset(
     let after = start.checked_add(both_ids.len() as u64)?.checked_next_multiple_of(8)?;
     let expected = offsets.map(i64::to_le_bytes).concat();
     (after..after.saturating_add(64)).step_by(8).find(|&address| memory.holds(address, &expected))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stale_pointer_to_a_node_is_not_taken_for_the_list_of_replies() {
+        const CLIENT: u64 = 0x1000;
+        let [list, head, tail, block] = [0x2000, 0x3000, 0x4000, 0x5000];
+        let memory = |ends: [u64; 2], fill: u64| {
+            let words = [
+                (CLIENT, vec![1, head, list]),
+                (list, ends.to_vec()),
+                (head, vec![0, tail, 0]),
+                (tail, vec![head, 0, block]),
+                (block, vec![1024, fill]),
+            ];
+            let regions = words.map(|(at, words)| (at, bytemuck::cast_slice(&words).to_vec()));
+            Snapshot { regions: regions.into() }
+        };
+        let observation = |entry, exit| Observation {
+            capture: Capture { client: CLIENT, entry, exit, ..Capture::default() },
+            reply_len: 20,
+            ..Observation::default()
+        };
+        let first = observation(memory([0; 2], 0), Snapshot::default());
+        let listed = observation(memory([head, tail], 100), memory([head, tail], 120));
+        assert_eq!(reply_list(&first, &listed), Some((16, block + 100)));
+    }
 }

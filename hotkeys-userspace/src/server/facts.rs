@@ -48,6 +48,10 @@ impl Info {
             .context("INFO's redis_version is not a version")
     }
 
+    pub fn is_valkey(&self) -> bool {
+        self.text("valkey_version").is_ok()
+    }
+
     /// This one release leaves out of its count the strings that it sends without copying them.
     pub fn is_valkey_9_0_0(&self) -> bool {
         self.text("valkey_version").is_ok_and(|version| version == "9.0.0")
@@ -88,9 +92,10 @@ impl Facts {
         let replication = control.info("replication")?;
         self.replicas = replication.number("connected_slaves")?;
         self.is_replica = replication.text("role")? != "master";
-        // Either shows that a module has come. The first is cheap only while there is none, and the
-        // first use of the second costs the server memory.
-        if self.modules.is_empty() && control.is_at_least(7, 0) {
+        // Either shows that a module has come. The first is cheap only while there is none but the
+        // built-in one, and the first use of the second costs the server memory.
+        let is_built_in = |module: &String| module.starts_with("name=vectorset,");
+        if self.modules.iter().all(is_built_in) && control.is_at_least(7, 0) {
             self.modules = modules(control)?;
         } else {
             self.command_count = control.query(&["COMMAND", "COUNT"])?;
