@@ -277,7 +277,12 @@ fn a_channel_on_a_busy_server_has_its_time_and_the_bytes_fanned_out() {
             bytes += subscribers.iter_mut().map(|it| it.receive().bytes).sum::<u64>();
         });
         let room = row(&report["channels"], "room");
-        println!("{room} {bytes} {}", publisher.info("cmdstat_publish"));
+        println!(
+            "CH {} {bytes} {} {}",
+            room["bytes"],
+            room["cpu_us"],
+            publisher.command_micros("publish")
+        ); //DBG
         assert_within(25, room["cpu_us"].as_u64().unwrap(), publisher.command_micros("publish"));
         assert_within(25, room["bytes"].as_u64().unwrap(), bytes);
     }
@@ -295,11 +300,8 @@ fn a_large_value_among_small_ones_has_its_own_bytes_on_a_busy_server() {
         let report = reported_while_busy(&server, || {
             client.run(&format!("MGET {}", keys.join(" ")));
             calls += 1;
-            std::thread::sleep(Duration::from_millis(
-                std::env::var("P").map_or(5, |p| p.parse().unwrap()),
-            ));
         });
-        println!("{} {}", row(&report["keys"], "k7"), calls * bulk(LARGE));
+        println!("MG {} {}", row(&report["keys"], "k7")["bytes"], calls * bulk(LARGE)); //DBG
         assert_within(
             25,
             row(&report["keys"], "k7")["bytes"].as_u64().unwrap(),

@@ -73,6 +73,13 @@ on_an_old_and_a_new_build! {
 }
 
 #[test]
+fn a_large_reply_is_found_where_its_header_is_written_by_itself() {
+    for build in [Build::REDIS_5_0, Build::REDIS_6_2] {
+        report_solves(build, Incident::LargeReply, LENGTH / 2);
+    }
+}
+
+#[test]
 fn a_lone_burst_that_ends_exact_counting_is_charged_whole() {
     for incident in [Incident::Transaction, Incident::PipelinedBurst, Incident::LoopingScript] {
         report_solves(Build::DEBIAN, incident, Incident::PERIOD);

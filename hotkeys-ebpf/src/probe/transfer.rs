@@ -17,7 +17,8 @@ use crate::abi::{
 
 /// A read of more than we keep, and less than this, is a pipeline and not the start of one request.
 const SEGMENT: u64 = 1024;
-/// A large reply begins with a write of at least this. Messages pushed to a subscriber do not.
+/// One of a large reply's first two writes has at least this: before Redis 7, a string's header goes
+/// ahead by itself. Messages pushed to a subscriber are shorter.
 const FIRST_WRITE: u64 = 4096;
 
 /// TLS reads the header of each record by itself.
@@ -30,6 +31,8 @@ static BYTES_READ: Array<BytesRead> = Array::with_max_entries(1, 0);
 pub struct Exchange {
     /// The `transfers` option when it began; 0 once it is known to be of no interest.
     stint: u64,
+    /// The buffer of a short first write, until the next one.
+    header: u64,
     transfer: Transfer,
 }
 
@@ -47,14 +50,14 @@ pub fn on_read(config: &Config, call: SystemCall, bytes: u64) -> Option<()> {
     let total = unsafe { &mut (*BYTES_READ.get_ptr_mut(0)?)[place] };
     *total = total.wrapping_add(if bytes == RECORD_HEADER { ENCRYPTED } else { bytes });
 
-    let Exchange { stint, transfer } = exchange_of(&call)?;
+    let Exchange { stint, header, transfer } = exchange_of(&call)?;
     let progress = &mut transfer.progress;
     let current = u64::from(config.options.transfers);
     if *stint == current && progress.descriptor == call.descriptor && progress.bytes_out == 0 {
         progress.bytes_in += bytes;
         return Some(());
     }
-    *stint = current;
+    (*stint, *header) = (current, 0);
     (progress.descriptor, progress.noticed_ns) = (call.descriptor, 0);
     (progress.bytes_in, progress.bytes_out) = (bytes, 0);
     transfer.request_len = 0;
@@ -69,18 +72,23 @@ pub fn on_read(config: &Config, call: SystemCall, bytes: u64) -> Option<()> {
 
 #[inline(always)]
 pub fn on_write(config: &Config, call: SystemCall, bytes: u64) -> Option<()> {
-    let Exchange { stint, transfer } = exchange_of(&call)?;
+    let Exchange { stint, header, transfer } = exchange_of(&call)?;
     let progress = &mut transfer.progress;
     if *stint != config.options.transfers.into() || progress.descriptor != call.descriptor {
         return None;
     }
-    if progress.bytes_out == 0 {
+    if progress.bytes_out == 0 || *header != 0 {
+        let earlier = core::mem::take(header);
         if bytes < FIRST_WRITE && progress.bytes_in < LARGE_TRANSFER {
-            *stint = 0;
+            if earlier != 0 || call.is_vectored {
+                *stint = 0;
+            }
+            (*header, progress.bytes_out) = (call.buffer, bytes);
             return None;
         }
         transfer.reply = [0; _];
-        let text = if call.is_vectored { read(call.buffer)? } else { call.buffer };
+        let own = if call.is_vectored { read(call.buffer)? } else { call.buffer };
+        let text = if earlier != 0 { earlier } else { own };
         // Without it the daemon leaves the transfer unnamed.
         let _ = read_into(&mut transfer.reply, text);
     }

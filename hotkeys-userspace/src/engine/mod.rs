@@ -151,7 +151,7 @@ impl Observer {
     /// Brings the server's slots, replicas and commands up to date if it answers at once. If not,
     /// what was last known will do, and the update follows when it does.
     pub async fn refresh(&self) {
-        const PROMPTLY: Duration = Duration::from_millis(30);
+        const PROMPTLY: Duration = Duration::from_millis(250);
         let (done, finished) = oneshot::channel();
         if self.refreshes.try_send(Refresh::Everything(Some(done))).is_ok() {
             drop(tokio::time::timeout(PROMPTLY, finished).await);

@@ -34,6 +34,11 @@ impl Sample {
             .clamp(0.0, 1.0)
     }
 
+    /// Whether looks see others like it, and nothing tells of their replies.
+    pub fn tells_of_replies(&self) -> bool {
+        self.is_due && self.calls > 0 && self.witness == Witness::Nobody && self.unseen() < 1.0
+    }
+
     /// The calls and the time, of each command like it, that only a sample can tell of.
     fn part(&self) -> [f64; 2] {
         let calls =
@@ -112,22 +117,17 @@ impl Stratum {
         self.odd_calls += calls * weight * for_calls;
         let whole_calls = (self.odd_calls + 1e-6).floor();
         self.odd_calls -= whole_calls;
-        // A look tells the request's size, but not the reply's.
-        let requests = if sample.calls > 0 { whole_calls } else { weight * for_calls };
-        let mut replies = match sample.witness {
-            Witness::Nobody if sample.unseen() < 1.0 => requests + weight * (1.0 - sample.unseen()),
-            _ => requests,
-        };
+        let mut commands = if sample.calls > 0 { whole_calls } else { weight * for_calls };
         if is_large(cost) {
-            replies = replies.min(bytes_left.max(0.0) / cost.bytes() as f64);
+            commands = commands.min(bytes_left.max(0.0) / cost.bytes() as f64);
         }
-        let times = |bytes: u64, factor: f64| (bytes as f64 * factor) as u64;
+        let times = |bytes: u64| (bytes as f64 * commands) as u64;
         let extrapolated = Cost {
             calls: whole_calls as u64,
             cpu_ns: cpu_ns as u64,
-            bytes_in: times(cost.bytes_in, requests.min(replies)),
-            bytes_out: times(cost.bytes_out, replies),
-            bytes_to_replicas: times(cost.bytes_to_replicas, requests.min(replies)),
+            bytes_in: times(cost.bytes_in),
+            bytes_out: times(cost.bytes_out),
+            bytes_to_replicas: times(cost.bytes_to_replicas),
         };
         *bytes_left -= extrapolated.bytes() as f64;
         extrapolated

@@ -3,7 +3,7 @@
 //! Estimates are cut to those totals, and raised towards them only as far as their own noise allows.
 //! What is left has no sample, and is reported as such.
 
-use super::{Readings, Timer, Timers, Unsampled};
+use super::{LOOK_PERIOD, Readings, SLOW, Timer, Timers, Unsampled};
 
 /// A shortfall of this many calls may be chance, and a later sample may make up for it.
 const CARRIED_CALLS: f64 = 30_000.0;
@@ -127,13 +127,22 @@ impl Books {
         let (calls, time) = ((account.calls - runs).max(0.0), account.cpu_ns.max(0.0));
         let raised = (calls - account.aside).clamp(sampled_calls.value, sampled_calls.most());
         let mut grant = Grant { sampled_calls: raised.min(calls), ..Grant::default() };
-        if sampled_calls.value == 0.0 {
-            let runs_in_a_period = super::LOOK_PERIOD.div_duration_f64(super::SLOW);
-            grant.unseen_runs = calls.min(glimpsed_runs * runs_in_a_period);
+        // Looks meet a command that is slow on average far more often than windows do.
+        let is_slow = time >= SLOW.as_nanos() as f64 * (calls + runs);
+        if is_slow && glimpsed_runs > 0.0 {
+            grant.sampled_calls = sampled_calls.value.min(calls);
         }
-        if runs > 0.0 && calls < 0.5 {
-            // Every run was looked at, so all the time is theirs.
-            grant.looked_ns = time;
+        if is_slow || sampled_calls.value == 0.0 {
+            let runs_in_a_period = LOOK_PERIOD.div_duration_f64(SLOW);
+            grant.unseen_runs =
+                (calls - grant.sampled_calls).min(glimpsed_runs * runs_in_a_period).floor();
+        }
+        let unexplained = calls - grant.sampled_calls - grant.unseen_runs;
+        if runs > 0.0 && (calls < 0.5 || is_slow && unexplained < 1.0 && glimpsed_runs > 0.0) {
+            // Every run is accounted for, so all the time that samples do not stand for is the looks'.
+            let part = grant.sampled_calls / sampled_calls.value.max(1.0);
+            grant.sampled_ns = (sampled_ns.value * part).min(time);
+            grant.looked_ns = time - grant.sampled_ns;
         } else {
             // With the calls known, what is left in doubt is how long each took.
             let value = sampled_ns.value

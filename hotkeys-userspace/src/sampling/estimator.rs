@@ -10,6 +10,7 @@ use super::{
     connections::Connections,
     large::{Large, Verdict, Witness, is_large},
     matching::{Probed, Timeline},
+    replies::Replies,
     runs::{Run, Runs},
     scripts::{Fragment, Scripts},
 };
@@ -38,6 +39,7 @@ pub struct Estimator {
     bytes_left: Option<f64>,
     timeline: Timeline,
     runs: Runs,
+    replies: Replies,
     scripts: Scripts,
     large: Large,
     connections: Connections,
@@ -218,7 +220,7 @@ impl Estimator {
     pub fn write_off(&mut self) {
         self.books.write_off();
         self.timeline.forget_unmatched();
-        self.connections = Connections::default();
+        (self.connections, self.replies) = Default::default();
         self.bytes_left = None;
     }
 
@@ -236,7 +238,6 @@ impl Estimator {
         let measured: f64 =
             due.chain(&self.transfers).map(|charge| charge.cost.bytes() as f64).sum();
         let mut bytes_left = self.bytes_left.map_or(f64::INFINITY, |bytes| bytes - measured);
-        self.transfers.drain(..).for_each(|charge| post(&charge));
         for slice in slices {
             for sample in &mut self.samples[slice.samples.clone()] {
                 let mut stratum = strata.get_mut(&sample.command).filter(|_| sample.weight > 0.0);
@@ -244,7 +245,11 @@ impl Estimator {
                     |stratum: &mut &mut Stratum| stratum.extrapolate(sample, &mut bytes_left);
                 let mut cost = stratum.as_mut().map(extrapolate).unwrap_or_default();
                 self.connections.note_charged(sample, cost.bytes_in);
+                let tells_of_replies = sample.tells_of_replies();
                 let Some(charge) = &mut sample.charge else { continue };
+                if tells_of_replies {
+                    cost.bytes_out += take(&mut bytes_left, self.replies.learn(charge));
+                }
                 let own = charge.cost;
                 let seen = if std::mem::take(&mut sample.is_due) { own } else { Cost::default() };
                 cost += seen;
@@ -257,6 +262,8 @@ impl Estimator {
                 }
             }
         }
+        // After the samples, which may tell how a transfer is divided among its keys.
+        self.transfers.drain(..).for_each(|charge| post(&charge));
         self.bytes_left = self.bytes_left.map(|_| bytes_left.max(0.0));
         for (index, charge) in self.fragments.drain(..) {
             let at = slices.partition_point(|slice| slice.samples.end <= index);
@@ -275,7 +282,13 @@ impl Estimator {
                 by
             })
         {
-            for charge in super::runs::charges(of_command, &strata[&command].grant) {
+            for mut charge in super::runs::charges(of_command, &strata[&command].grant) {
+                // The hooks have taken over the bytes of a large one.
+                if charge.cost.bytes_in > 0 {
+                    let bytes = self.replies.guess(&charge);
+                    charge.cost.bytes_out =
+                        self.bytes_left.as_mut().map_or(bytes, |left| take(left, bytes));
+                }
                 match charge.signature {
                     0 => post(&charge),
                     signature => scripts.entry(signature).or_default().push(charge),
@@ -295,6 +308,13 @@ impl Estimator {
         self.large.forget_indices();
         (self.size, self.age) = (0, Duration::ZERO);
     }
+}
+
+/// As many of `bytes` as are `left`.
+fn take(left: &mut f64, bytes: u64) -> u64 {
+    let taken = left.clamp(0.0, bytes as f64);
+    *left -= taken;
+    taken as u64
 }
 
 fn sample_of(charge: &Charge, cpu_ns: f64, is_due: bool) -> Sample {

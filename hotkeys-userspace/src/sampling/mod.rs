@@ -21,6 +21,7 @@ mod matching;
 mod observation;
 pub mod pacer;
 mod readings;
+mod replies;
 mod runs;
 mod scripts;
 #[cfg(test)]
