@@ -282,7 +282,6 @@ fn a_channel_on_a_busy_server_has_its_time_and_the_bytes_fanned_out() {
             room["bytes"],
             room["cpu_us"],
             publisher.command_micros("publish")
-        ); //DBG
         assert_within(25, room["cpu_us"].as_u64().unwrap(), publisher.command_micros("publish"));
         assert_within(25, room["bytes"].as_u64().unwrap(), bytes);
     }
@@ -301,7 +300,6 @@ fn a_large_value_among_small_ones_has_its_own_bytes_on_a_busy_server() {
             client.run(&format!("MGET {}", keys.join(" ")));
             calls += 1;
         });
-        println!("MG {} {}", row(&report["keys"], "k7")["bytes"], calls * bulk(LARGE)); //DBG
         assert_within(
             25,
             row(&report["keys"], "k7")["bytes"].as_u64().unwrap(),

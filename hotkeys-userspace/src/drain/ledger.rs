@@ -108,8 +108,11 @@ impl Ledger {
 
     /// The probes have left, so the next event will not follow on from the last.
     pub fn interrupt(&mut self, context: &Context<'_>, post: &mut impl FnMut(Event<'_>)) {
-        self.is_cut_short |= self.outer.is_some() || self.transaction.commands > 0;
-        self.abandon(context, post);
+        // The end of any other command may yet come, and needs what was noted at its start.
+        if self.outer.is_some() || self.transaction.commands > 0 {
+            self.is_cut_short = true;
+            self.abandon(context, post);
+        }
         self.resuming = None;
         self.stream = 0;
         self.woken = None;
@@ -313,3 +316,6 @@ fn hand_over(touched: &mut Touched, outer: &mut Charge, context: &Context<'_>) {
 fn stream_growth(before: u64, after: u64) -> u64 {
     if before == 0 { 0 } else { after.saturating_sub(before) }
 }
+
+#[cfg(test)]
+mod tests;
