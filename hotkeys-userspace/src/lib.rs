@@ -35,6 +35,7 @@ pub mod metrics;
 pub mod resp;
 pub mod terminal;
 
+pub mod allocator;
 pub mod cli;
 pub mod engine;
 pub mod host;

@@ -277,11 +277,6 @@ fn a_channel_on_a_busy_server_has_its_time_and_the_bytes_fanned_out() {
             bytes += subscribers.iter_mut().map(|it| it.receive().bytes).sum::<u64>();
         });
         let room = row(&report["channels"], "room");
-        println!(
-            "CH {} {bytes} {} {}",
-            room["bytes"],
-            room["cpu_us"],
-            publisher.command_micros("publish")
         assert_within(25, room["cpu_us"].as_u64().unwrap(), publisher.command_micros("publish"));
         assert_within(25, room["bytes"].as_u64().unwrap(), bytes);
     }

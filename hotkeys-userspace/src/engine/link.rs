@@ -13,6 +13,7 @@ use super::{
     attachment::{Connection, unless_closed},
 };
 use crate::{
+    allocator,
     probe::{Image, Probes},
     server::{
         Unavailable,
@@ -120,6 +121,7 @@ impl Link {
     pub fn run(mut self, mut report_first: Option<mpsc::Sender<Result<()>>>) {
         loop {
             let attached = self.attach();
+            allocator::release_free_memory();
             let is_passing = attached.as_ref().is_err_and(|error| error.is::<Unavailable>());
             let (connection, outcome) = match attached {
                 Ok(connection) => (Some(connection), Ok(())),

@@ -5,7 +5,6 @@ mod container;
 pub mod credentials;
 mod name;
 mod scan;
-mod sys;
 mod watches;
 
 use std::{
@@ -14,6 +13,7 @@ use std::{
 };
 
 use anyhow::Result;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::{credentials::Credentials, scan::Scanner, watches::Subscription};
 pub use self::{
@@ -89,7 +89,7 @@ impl Host {
         memory: Duration,
     ) -> Result<(Self, Vec<(Name, FirstAttempt)>)> {
         kernel::check_privileges()?;
-        sys::prepare_for_many_servers();
+        allow_many_descriptors();
         settings.avoid.large_ring = true;
         let servers = Servers::new(Scope::All);
         let mut scanner = Scanner::new(servers.clone(), settings, credentials, memory);
@@ -150,5 +150,13 @@ impl Servers {
             subscription.remove(name);
         }
         roster.servers.retain(|server| server.name.as_ref() != Some(name));
+    }
+}
+
+/// Each server takes some dozens, and the usual soft limit is 1,024.
+fn allow_many_descriptors() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        log::debug!("the limit on open files stays as it is: {error}");
     }
 }

@@ -11,8 +11,9 @@ use std::{
 use anyhow::{Context, Result};
 use rustix::time::{ClockId, clock_gettime};
 
-use super::{Name, Server, Servers, container, credentials::Credentials, sys};
+use super::{Name, Server, Servers, container, credentials::Credentials};
 use crate::{
+    allocator,
     engine::{self, FirstAttempt, Running, Settings, Successors},
     server::{
         find,
@@ -97,7 +98,7 @@ impl Scanner {
                 }
                 let before = cpu_time().unwrap_or_default();
                 self.scan();
-                sys::release_free_memory();
+                allocator::release_free_memory();
                 costs.rotate_right(1);
                 costs[0] = cpu_time().unwrap_or_default().saturating_sub(before);
             }
