@@ -28,6 +28,11 @@ pub struct Sample {
 }
 
 impl Sample {
+    /// Its own charge, unless that has been posted.
+    pub fn due(&self) -> Option<&Charge> {
+        self.charge.as_deref().filter(|_| self.is_due)
+    }
+
     /// The chance that no look would have seen it.
     fn unseen(&self) -> f64 {
         1.0 - ((self.cpu_ns - SLOW.as_nanos() as f64) / LOOK_PERIOD.as_nanos() as f64)

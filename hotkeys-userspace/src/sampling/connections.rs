@@ -89,8 +89,7 @@ impl Connections {
 
     /// Sets the samples' weights. `transfers` are the large ones of the batch.
     pub fn weigh(&mut self, transfers: &[Charge], samples: &mut [Sample], slices: &[Probed]) {
-        let due = samples.iter().filter(|sample| sample.is_due);
-        for charge in due.filter_map(|sample| sample.charge.as_deref()).chain(transfers) {
+        for charge in samples.iter().filter_map(Sample::due).chain(transfers) {
             self.note_measured(charge);
             if is_large(&charge.cost) && charge.cost.bytes_in > ORDINARY_REQUEST {
                 self.places[place_of(charge)].inflow = None;

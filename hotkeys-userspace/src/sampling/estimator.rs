@@ -174,8 +174,7 @@ impl Estimator {
         // The time of `EXEC` is that of its commands, which have timers of their own.
         let exec = table.id_of("exec");
         let (slices, unmatched) = self.timeline.settle();
-        let due = self.samples.iter().filter(|sample| sample.is_due);
-        self.runs.note_fast(due.filter_map(|sample| sample.charge.as_deref().map(RunId::of)));
+        self.runs.note_fast(self.samples.iter().filter_map(Sample::due).map(RunId::of));
         let mut runs = self.runs.take_ended(timers);
         runs.retain(|run| Some(run.charge.origin.command) != exec);
         self.connections.weigh(&self.transfers, &mut self.samples, &slices);
@@ -202,8 +201,11 @@ impl Estimator {
             }
         }
 
-        self.post_samples(&slices, &mut strata, post);
-        self.post_runs(runs, &strata, post);
+        let mut bytes_left =
+            self.bytes_left.map_or(f64::INFINITY, |bytes| bytes - self.measured_bytes());
+        self.post_samples(&slices, &mut strata, &mut bytes_left, post);
+        self.post_runs(runs, &strata, &mut bytes_left, post);
+        self.bytes_left = self.bytes_left.map(|_| bytes_left.max(0.0));
         script_ns -= strata.values().map(|stratum| stratum.inner_ns).sum::<f64>();
         let may_be_inner = |command| Some(command) != exec && !is_script(table.get(command));
         self.books.absorb_into_scripts(script_ns.max(0.0), may_be_inner);
@@ -224,31 +226,29 @@ impl Estimator {
         self.bytes_left = None;
     }
 
+    fn measured_bytes(&self) -> f64 {
+        let due = self.samples.iter().filter_map(Sample::due);
+        due.chain(&self.transfers).map(|charge| charge.cost.bytes() as f64).sum()
+    }
+
     fn post_samples(
         &mut self,
         slices: &[Probed],
         strata: &mut Strata,
+        bytes_left: &mut f64,
         post: &mut dyn FnMut(&Charge),
     ) {
-        let due = self
-            .samples
-            .iter()
-            .filter(|sample| sample.is_due)
-            .filter_map(|sample| sample.charge.as_deref());
-        let measured: f64 =
-            due.chain(&self.transfers).map(|charge| charge.cost.bytes() as f64).sum();
-        let mut bytes_left = self.bytes_left.map_or(f64::INFINITY, |bytes| bytes - measured);
         for slice in slices {
             for sample in &mut self.samples[slice.samples.clone()] {
                 let mut stratum = strata.get_mut(&sample.command).filter(|_| sample.weight > 0.0);
                 let extrapolate =
-                    |stratum: &mut &mut Stratum| stratum.extrapolate(sample, &mut bytes_left);
+                    |stratum: &mut &mut Stratum| stratum.extrapolate(sample, bytes_left);
                 let mut cost = stratum.as_mut().map(extrapolate).unwrap_or_default();
                 self.connections.note_charged(sample, cost.bytes_in);
                 let tells_of_replies = sample.tells_of_replies();
                 let Some(charge) = &mut sample.charge else { continue };
                 if tells_of_replies {
-                    cost.bytes_out += take(&mut bytes_left, self.replies.learn(charge));
+                    cost.bytes_out += self.replies.learn(charge, bytes_left);
                 }
                 let own = charge.cost;
                 let seen = if std::mem::take(&mut sample.is_due) { own } else { Cost::default() };
@@ -264,7 +264,6 @@ impl Estimator {
         }
         // After the samples, which may tell how a transfer is divided among its keys.
         self.transfers.drain(..).for_each(|charge| post(&charge));
-        self.bytes_left = self.bytes_left.map(|_| bytes_left.max(0.0));
         for (index, charge) in self.fragments.drain(..) {
             let at = slices.partition_point(|slice| slice.samples.end <= index);
             let (cluster, weight) =
@@ -274,7 +273,13 @@ impl Estimator {
         }
     }
 
-    fn post_runs(&mut self, runs: Vec<Run>, strata: &Strata, post: &mut dyn FnMut(&Charge)) {
+    fn post_runs(
+        &mut self,
+        runs: Vec<Run>,
+        strata: &Strata,
+        bytes_left: &mut f64,
+        post: &mut dyn FnMut(&Charge),
+    ) {
         let mut scripts: BTreeMap<u64, Vec<Charge>> = BTreeMap::new();
         for (command, of_command) in
             runs.into_iter().fold(BTreeMap::<_, Vec<_>>::new(), |mut by, run| {
@@ -285,9 +290,7 @@ impl Estimator {
             for mut charge in super::runs::charges(of_command, &strata[&command].grant) {
                 // The hooks have taken over the bytes of a large one.
                 if charge.cost.bytes_in > 0 {
-                    let bytes = self.replies.guess(&charge);
-                    charge.cost.bytes_out =
-                        self.bytes_left.as_mut().map_or(bytes, |left| take(left, bytes));
+                    charge.cost.bytes_out = self.replies.guess(&charge, bytes_left);
                 }
                 match charge.signature {
                     0 => post(&charge),
@@ -308,13 +311,6 @@ impl Estimator {
         self.large.forget_indices();
         (self.size, self.age) = (0, Duration::ZERO);
     }
-}
-
-/// As many of `bytes` as are `left`.
-fn take(left: &mut f64, bytes: u64) -> u64 {
-    let taken = left.clamp(0.0, bytes as f64);
-    *left -= taken;
-    taken as u64
 }
 
 fn sample_of(charge: &Charge, cpu_ns: f64, is_due: bool) -> Sample {

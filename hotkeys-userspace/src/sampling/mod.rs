@@ -4,7 +4,8 @@
 //!
 //! - The server's count of commands, every millisecond. [`matching`] lets each such slice of time be
 //!   stood for by the nearest one in which the probes were in and the pace was alike.
-//! - Looks from outside at the running command. [`runs`] charges what a command takes beyond [`SLOW`].
+//! - Looks from outside at the running command. [`runs`] charges what a command takes beyond [`SLOW`],
+//!   and [`replies`] adds what it answered.
 //! - Large transfers at the sockets, which [`large`] charges.
 //!
 //! [`connections`] holds each client's samples to the bytes that it sent, [`books`] holds the estimates for each command to the server's own totals, and what they do

@@ -3,6 +3,8 @@
 
 use std::{collections::HashMap, hash::BuildHasher};
 
+use hotkeys_ebpf::abi::LARGE_TRANSFER;
+
 use crate::drain::{Charge, Subject};
 
 const MAX_KINDS: usize = 4096;
@@ -15,6 +17,17 @@ struct Kind {
     samples: f64,
     /// Runs that have had no reply yet.
     waiting: u64,
+}
+
+impl Kind {
+    /// `bytes_left` is as much of the wire's bytes as nothing explains yet, which bounds large replies.
+    fn bytes_of(&self, runs: u64, bytes_left: &mut f64) -> u64 {
+        let most =
+            if self.mean_bytes < LARGE_TRANSFER as f64 { f64::INFINITY } else { *bytes_left };
+        let bytes = (runs as f64 * self.mean_bytes).min(most.max(0.0));
+        *bytes_left -= bytes;
+        bytes as u64
+    }
 }
 
 /// By a hash of the command, and of its script, first key, channel or pattern.
@@ -37,19 +50,20 @@ impl Replies {
     }
 
     /// Takes in a slow sample, and returns the bytes of the runs that were waiting for one.
-    pub fn learn(&mut self, sample: &Charge) -> u64 {
+    pub fn learn(&mut self, sample: &Charge, bytes_left: &mut f64) -> u64 {
         let kind = self.kind_of(sample);
         kind.samples = (kind.samples + 1.0).min(MEMORY);
         kind.mean_bytes += (sample.cost.bytes_out as f64 - kind.mean_bytes) / kind.samples;
-        (std::mem::take(&mut kind.waiting) as f64 * kind.mean_bytes) as u64
+        let waiting = std::mem::take(&mut kind.waiting);
+        kind.bytes_of(waiting, bytes_left)
     }
 
     /// The bytes of the replies to all the calls of `run`, or 0 until they are known.
-    pub fn guess(&mut self, run: &Charge) -> u64 {
+    pub fn guess(&mut self, run: &Charge, bytes_left: &mut f64) -> u64 {
         let kind = self.kind_of(run);
         if kind.samples == 0.0 {
             kind.waiting += run.cost.calls;
         }
-        (run.cost.calls as f64 * kind.mean_bytes) as u64
+        kind.bytes_of(run.cost.calls, bytes_left)
     }
 }
