@@ -150,20 +150,24 @@ fn the_server_never_sleeps_on_a_probes_lock() {
     let read =
         |file: &str| fs::read_to_string(format!("/proc/{}/{file}", server.child.pid())).unwrap();
     let (mut looks, mut asleep) = (0, 0);
-    thread::scope(|scope| {
-        // Windows that end, and sessions that stop with the probes in.
-        let sessions = scope.spawn(|| {
-            for millis in [1500, 20, 20, 20, 20, 20, 20, 20, 20] {
-                admin.track("", || thread::sleep(Duration::from_millis(millis)));
+    // Under emulation, one round has too few looks to tell a share of 1%.
+    while looks < 2000 {
+        thread::scope(|scope| {
+            // Windows that end, and sessions that stop with the probes in.
+            let sessions = scope.spawn(|| {
+                for millis in [1500, 20, 20, 20, 20, 20, 20, 20, 20] {
+                    admin.track("", || thread::sleep(Duration::from_millis(millis)));
+                }
+            });
+            while !sessions.is_finished() {
+                looks += 1;
+                asleep +=
+                    u32::from(read("stat").contains(") D ") && read("stack").contains("uprobe"));
+                thread::sleep(Duration::from_micros(500));
             }
         });
-        while !sessions.is_finished() {
-            looks += 1;
-            asleep += u32::from(read("stat").contains(") D ") && read("stack").contains("uprobe"));
-            thread::sleep(Duration::from_micros(500));
-        }
-    });
+    }
     println!("asleep at {asleep} of {looks} looks");
     // Arming also takes the lock of the memory map, for microseconds.
-    assert!(looks > 100 && asleep * 100 <= looks, "asleep at {asleep} of {looks} looks");
+    assert!(asleep * 100 <= looks, "asleep at {asleep} of {looks} looks");
 }

@@ -96,6 +96,7 @@ fn build_ram_disk(host: &Host, scratch: &Path, guest: &Guest, filters: &str) -> 
         cmd!(shell, "cp -RHT {from} {to}").quiet().run()?;
     }
     let init = tree.join("init");
+    // Tests take turns: the CPUs do so anyway, and one test's probes would hold up another's.
     shell.write_file(
         &init,
         format!(
@@ -108,7 +109,7 @@ fn build_ram_disk(host: &Host, scratch: &Path, guest: &Guest, filters: &str) -> 
         /fixtures/redis-debian/redis-server --port 7000 --save '' >/dev/null & sleep 3
         export HOTKEYS_BINARY=/hotkeys HOTKEYS_FIXTURES=/fixtures
         HOTKEYS_LOG=hotkeys=debug /hotkeys doctor --pid $! && kill $! &&
-            /suite --color never --nocapture {filters} && echo '{PASSED}'
+            /suite --color never --nocapture --test-threads 1 {filters} && echo '{PASSED}'
         poweroff -f\n"
         ),
     )?;
