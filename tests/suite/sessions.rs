@@ -120,7 +120,7 @@ fn probes_are_attached_only_while_tracking() {
     assert_eq!((server.patched_bytes(), socket_hooks()), (0, 0));
     admin.run("HOTKEYS START METRICS 1 CPU");
     assert!(server.patched_bytes() > 0);
-    assert_eq!(socket_hooks(), 2);
+    assert_eq!(socket_hooks(), if admin.info("wire_hook") == "syscalls" { 1 } else { 2 });
     admin.run("HOTKEYS STOP");
     assert_eq!((server.patched_bytes(), socket_hooks()), (0, 0));
 }
