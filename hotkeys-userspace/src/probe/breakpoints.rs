@@ -3,6 +3,7 @@
 use std::{
     collections::VecDeque,
     fs::File,
+    io,
     num::NonZeroU32,
     os::fd::{AsFd, AsRawFd, OwnedFd},
 };
@@ -17,6 +18,7 @@ use aya::{
 };
 
 use super::{decoy, program, sys, tracefs::Group};
+use crate::server::process::Process;
 
 #[derive(Clone, Copy)]
 pub struct Probe {
@@ -37,7 +39,9 @@ pub struct Events {
     anchors: Vec<OwnedFd>,
     ids: Vec<u64>,
     decoy_id: Option<u64>,
-    thread: i32,
+    pid: i32,
+    /// Any thread stands for the process, and one that is running would be interrupted.
+    idle_thread: Option<i32>,
     _group: Group,
 }
 
@@ -51,7 +55,7 @@ pub struct Links {
 }
 
 impl Breakpoints {
-    pub fn fast(ebpf: &mut Ebpf, binary: &File, plan: &[Probe], thread: i32) -> Result<Self> {
+    pub fn fast(ebpf: &mut Ebpf, binary: &File, plan: &[Probe], process: &Process) -> Result<Self> {
         let mut group = Group::new()?;
         let _lock = group.sweep()?;
         let decoy_id = decoy::file()?.map(|file| group.define('p', &file, 0)).transpose()?;
@@ -72,7 +76,8 @@ impl Breakpoints {
             anchors,
             ids,
             decoy_id,
-            thread,
+            pid: process.pid(),
+            idle_thread: process.idle_thread(),
             _group: group,
         }))
     }
@@ -112,14 +117,20 @@ impl Breakpoints {
 }
 
 impl Events {
+    /// A server that has crashed ends its other threads before it writes its report.
+    fn open(&self, id: u64) -> io::Result<OwnedFd> {
+        let opened = self.idle_thread.and_then(|thread| sys::open_trace_event(id, thread).ok());
+        opened.map_or_else(|| sys::open_trace_event(id, self.pid), Ok)
+    }
+
     fn arm(&mut self, first: usize) -> Result<()> {
         let missing = self.ids.get(first..self.ids.len() - self.armed.len()).unwrap_or_default();
         if !missing.is_empty() {
             // For the sake of other servers with the same binary, which share the probes' locks.
             self.change_decoy();
         }
-        let events = missing.iter().map(|&id| sys::open_trace_event(id, self.thread));
-        prepend(&mut self.armed, events.collect::<Result<_, _>>()?);
+        let events = missing.iter().map(|&id| self.open(id)).collect::<Result<_, _>>()?;
+        prepend(&mut self.armed, events);
         Ok(())
     }
 
@@ -133,7 +144,7 @@ impl Events {
     fn change_decoy(&self) {
         if let Some(id) = self.decoy_id {
             // It fails once the server has exited, and then nobody needs it.
-            decoy::take_the_wait(|| drop(sys::open_trace_event(id, self.thread)));
+            decoy::take_the_wait(|| drop(self.open(id)));
         }
     }
 }

@@ -92,9 +92,7 @@ impl Probes {
         let fast = if avoid.tracefs {
             Err(anyhow!("--no-tracefs is set"))
         } else {
-            // Any thread stands for the process, and one that is running would be interrupted.
-            let thread = process.idle_thread().unwrap_or(process.pid());
-            Breakpoints::fast(&mut ebpf, &image.file, &plan, thread)
+            Breakpoints::fast(&mut ebpf, &image.file, &plan, &process)
         };
         let breakpoints = fast.or_else(|error| {
             log::warn!("fast arming is unavailable ({error:#}); sampling will use long windows");

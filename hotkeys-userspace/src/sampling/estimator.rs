@@ -222,7 +222,8 @@ impl Estimator {
     pub fn write_off(&mut self) {
         self.books.write_off();
         self.timeline.forget_unmatched();
-        (self.connections, self.replies) = Default::default();
+        self.connections = Connections::default();
+        self.replies.forget_waiting();
         self.bytes_left = None;
     }
 

@@ -49,6 +49,10 @@ impl Replies {
         self.0.entry(id).or_default()
     }
 
+    pub fn forget_waiting(&mut self) {
+        self.0.values_mut().for_each(|kind| kind.waiting = 0);
+    }
+
     /// Takes in a slow sample, and returns the bytes of the runs that were waiting for one.
     pub fn learn(&mut self, sample: &Charge, bytes_left: &mut f64) -> u64 {
         let kind = self.kind_of(sample);
