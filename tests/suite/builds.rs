@@ -47,6 +47,15 @@ fn valkey_9_0_0_is_exact_on_the_strings_that_it_does_not_count() {
 }
 
 #[test]
+fn valkey_9_0_0_with_many_io_threads_is_refused_with_a_cure_that_works() {
+    let server = Server::start(Build::VALKEY_9_0, "--io-threads 7");
+    let mut report = hotkeys(&format!("report --pid {}", server.child.pid()));
+    assert_refuses(&mut report, &["seven I/O threads", "min-io-threads-avoid-copy-reply to 0"]);
+    server.client().run("CONFIG SET min-io-threads-avoid-copy-reply 0");
+    assert_exact(&mut Rig::around(server, ""));
+}
+
+#[test]
 fn nameless_clones_are_probed_and_inlined_copies_are_told_of() {
     let folder = tempfile::tempdir().unwrap();
     let program = folder.path().join("redis-server");

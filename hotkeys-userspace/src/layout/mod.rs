@@ -88,6 +88,16 @@ pub fn calibrate(
                  set it to anything else"
             ))
         }
+        Err(error)
+            if error.downcast_ref() == Some(&Mismatch::REPLY_SIZE)
+                && control.info("server")?.is_valkey_9_0_0() =>
+        {
+            Err(anyhow!(
+                "Valkey 9.0.0 does not count the replies that it sends without copying, which with \
+                 seven I/O threads or more are nearly all; set min-io-threads-avoid-copy-reply to 0, \
+                 or upgrade it"
+            ))
+        }
         other => other,
     }?;
     probes.install(table).context("cannot hand the command table to the probe")?;
