@@ -132,7 +132,7 @@ fn fill_until_it_evicts(client: &mut Client) {
 
 #[test]
 fn attaching_to_a_full_cache_evicts_few_keys() {
-    let newer = [Build::REDIS_7_4, Build::REDIS_8_10, Build::VALKEY_8_1];
+    let newer = [Build::REDIS_7_4, Build::REDIS_8_10, Build::VALKEY_8_1, Build::VALKEY_9_1];
     for build in [Build::REDIS_5_0, Build::REDIS_6_2, Build::DEBIAN].into_iter().chain(newer) {
         let server = Server::start(build, "--maxmemory 8mb --maxmemory-policy allkeys-lru");
         if build.at_least(7, 0) {
@@ -147,12 +147,22 @@ fn attaching_to_a_full_cache_evicts_few_keys() {
         let daemon = hotkeys_tests::Daemon::start(&server, "");
         let evicted = client.number("evicted_keys") - before;
         load.finish();
-        assert!(evicted < 1000, "{} evicted {evicted}", build.name);
+        // This one also keeps the description of every command, once it has been asked for.
+        let most = if build == Build::VALKEY_9_1 { 3000 } else { 1000 };
+        assert!(evicted < most, "{} evicted {evicted}", build.name);
+        if build.at_least(7, 0) && build.name.starts_with("redis") {
+            // Each would have its histogram. Three are this test's own.
+            let used = client.run("INFO commandstats").value.text();
+            assert!(used.matches("cmdstat_").count() <= 3 + 5, "{used}");
+        }
 
         // The command table came in pieces.
         let (bytes, results) =
             daemon.client().track("", || client.run("ZUNIONSTORE sum 1 part").bytes);
         results.assert_split(&["sum", "part"], bytes);
+        // No transaction was tried out.
+        let queue = || ["MULTI", "GET no", "GET no", "EXEC"].map(|line| client.run(line));
+        daemon.client().track("", queue).1.assert_net(&[("no", 2 * (26 + 9))]);
         // Where a client's name is was not tried out.
         client.run("CLIENT SETNAME web");
         let mut watcher = daemon.client();

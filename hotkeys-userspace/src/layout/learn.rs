@@ -78,8 +78,9 @@ pub fn learn(experiment: &mut Experiment<'_>, image: &Image) -> Result<Draft> {
 }
 
 pub fn capture(experiment: &mut Experiment<'_>, trials: &mut [Trial]) -> Result<Vec<Capture>> {
-    // A server that is out of memory queues nothing, and would count the errors.
-    if experiment.room == Room::Exhausted && trials.iter().any(|trial| trial.words[0] == b"MULTI") {
+    if !experiment.room.allows_transactions()
+        && trials.iter().any(|trial| trial.words[0] == b"MULTI")
+    {
         return Ok(Vec::new());
     }
     Ok(snapshot::assemble(&experiment.exchange(trials)?).ok_or(NO_CAPTURE)?)
@@ -123,7 +124,7 @@ fn observe_queued(experiment: &mut Experiment<'_>) -> Result<Option<Observation>
         [Trial::of(&["MULTI"]), Trial::of(&["ECHO", &nonce(12)]), Trial::of(&["EXEC"])];
     let mut captures = capture(experiment, &mut trials)?;
     // The offsets that `call()` uses must do then.
-    if experiment.room == Room::Exhausted || trials[1].error_code() == Some("OOM") {
+    if !experiment.room.allows_transactions() || trials[1].error_code() == Some("OOM") {
         return Ok(None);
     }
     trials.iter().try_for_each(Trial::check)?;

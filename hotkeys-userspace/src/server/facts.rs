@@ -126,6 +126,8 @@ pub enum Room {
     Ample,
     /// What our requests and replies take, it frees by evicting keys.
     Tight,
+    /// The same, and so small that it feels the 25 kB that Redis 7 keeps for each command once used.
+    Scant,
     /// It may be unable to free anything, and then refuses to queue commands.
     Exhausted,
 }
@@ -140,11 +142,18 @@ impl Room {
         let evicts_any = memory.text("maxmemory_policy").is_ok_and(|it| it.starts_with("allkeys"));
         Ok(if bytes("maxmemory") == 0 || spare > 8 * MEGABYTE {
             Self::Ample
-        } else if spare > if evicts_any { -MEGABYTE / 4 } else { MEGABYTE / 4 } {
-            Self::Tight
-        } else {
+        } else if spare <= if evicts_any { -MEGABYTE / 4 } else { MEGABYTE / 4 } {
             Self::Exhausted
+        } else if spare < MEGABYTE && used < 32 * MEGABYTE && control.is_at_least(7, 0) {
+            Self::Scant
+        } else {
+            Self::Tight
         })
+    }
+
+    /// Whether to try `MULTI` and `EXEC`. A server that is out of memory would count the errors.
+    pub fn allows_transactions(self) -> bool {
+        matches!(self, Self::Ample | Self::Tight)
     }
 }
 
