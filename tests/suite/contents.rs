@@ -169,6 +169,13 @@ fn own_bytes(rig: &mut Rig) {
     check(rig, &mget, 3);
 }
 
+#[test]
+fn the_fill_of_the_reply_buffer_is_told_from_its_high_water_mark() {
+    let server = Server::start(Build::REDIS_8_2, "--hz 500");
+    server.client().run("DEBUG REPLYBUFFER PEAK-RESET-TIME 30");
+    own_bytes(&mut Rig::around(server, ""));
+}
+
 fn serving_keys(rig: &mut Rig) {
     let job = "v".repeat(5000);
     let mut cases = vec![

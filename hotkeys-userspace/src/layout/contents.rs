@@ -10,10 +10,7 @@ use super::{
     infer::{Observation, offsets, reply_list},
     learn::observe,
 };
-use crate::{
-    probe::Image,
-    server::{facts::Room, memory::Memory},
-};
+use crate::server::{facts::Room, memory::Memory};
 
 /// The fixed buffer is read after it has been sent, and the server may have resized it by then.
 const ATTEMPTS: usize = 4;
@@ -35,11 +32,7 @@ impl ContentsLayout {
     }
 }
 
-pub fn learn(
-    experiment: &mut Experiment<'_>,
-    _: &Image,
-    layout: &Layout,
-) -> Result<ContentsLayout> {
+pub fn learn(experiment: &mut Experiment<'_>, layout: &Layout) -> Result<ContentsLayout> {
     let mut found =
         Contents { fill: layout.reply_fill, list: layout.reply_list, ..Contents::default() };
     let mut client = 0;
@@ -51,7 +44,7 @@ pub fn learn(
         if found.list == 0 && experiment.control.is_at_least(7, 0) {
             deferred = vec!["COMMAND", "LIST", "FILTERBY", "PATTERN", "echo"];
         }
-        if found.buffer != 0 && found.block_text != 0 {
+        if found.fill != 0 && found.buffer != 0 && found.block_text != 0 {
             break;
         }
     }
@@ -96,12 +89,17 @@ fn learn_output(
     let mut trials =
         [&["ECHO", &first][..], &["ECHO", &second], deferred, &["ECHO", &first], &["ECHO", &last]]
             .map(Trial::of);
+    let earlier = observe(experiment, &mut trials[..2].to_vec())?;
     let seen = observe(experiment, &mut trials)?;
     let bulk = |text: &str| format!("${}\r\n{text}\r\n", text.len());
     let live = experiment.process;
 
     if found.fill == 0 {
-        found.fill = fill_offset(&seen[0], &seen[1]).unwrap_or(0);
+        // The buffer's high-water mark does so once too, when the server has just reset it.
+        let fills = |&at: &u32| [&earlier, &seen].iter().all(|it| grows_from_0(at, &it[0], &it[1]));
+        if let [only] = offsets(4).filter(fills).collect::<Vec<_>>()[..] {
+            found.fill = only;
+        }
     }
     if found.buffer == 0 {
         let (text, capture) = (bulk(&first) + &bulk(&second), &seen[1].capture);
@@ -123,17 +121,14 @@ fn learn_output(
     Ok(seen[0].capture.client)
 }
 
-/// The field that grows from 0 with two replies in a row.
-fn fill_offset(first: &Observation, second: &Observation) -> Option<u32> {
-    let values = |one: &Observation, at| {
+/// Whether the field counts two replies in a row.
+fn grows_from_0(at: u32, first: &Observation, second: &Observation) -> bool {
+    let values = |one: &Observation| {
         [&one.capture.entry, &one.capture.exit]
             .map(|memory| memory.int(one.capture.client, at).map(u64::from))
     };
     let (between, after) = (first.reply_len, first.reply_len + second.reply_len);
-    offsets(4).find(|&at| {
-        values(first, at) == [Some(0), Some(between)]
-            && values(second, at) == [Some(between), Some(after)]
-    })
+    values(first) == [Some(0), Some(between)] && values(second) == [Some(between), Some(after)]
 }
 
 fn name_offset(experiment: &mut Experiment<'_>, client: u64, layout: &Layout) -> Option<u32> {

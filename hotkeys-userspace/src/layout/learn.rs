@@ -73,7 +73,7 @@ pub fn learn(experiment: &mut Experiment<'_>, image: &Image) -> Result<Draft> {
         sockets.splice(..0, infer::bare_socket(&seen[0], fd));
     }
     let running = running::learn(experiment, image, &layout)?;
-    let contents = contents::learn(experiment, image, &layout)?;
+    let contents = contents::learn(experiment, &layout)?;
     Ok(Draft { layout, sockets, command_counter, database_id, running, contents })
 }
 
