@@ -171,9 +171,12 @@ fn own_bytes(rig: &mut Rig) {
 
 #[test]
 fn the_fill_of_the_reply_buffer_is_told_from_its_high_water_mark() {
-    let server = Server::start(Build::REDIS_8_2, "--hz 500");
-    server.client().run("DEBUG REPLYBUFFER PEAK-RESET-TIME 30");
-    own_bytes(&mut Rig::around(server, ""));
+    // The two agree just after a reset of the mark, which one attach may not meet.
+    for _ in 0..4 {
+        let server = Server::start(Build::REDIS_8_2, "--hz 500");
+        server.client().run("DEBUG REPLYBUFFER PEAK-RESET-TIME 20");
+        own_bytes(&mut Rig::around(server, ""));
+    }
 }
 
 fn serving_keys(rig: &mut Rig) {
