@@ -102,10 +102,10 @@ impl Background {
     }
 
     /// Reads the first `keys` of the [`numbered`] ones evenly, which must have been filled.
-    pub fn reads(port: u16, keys: usize) -> Self {
+    pub fn reads(port: u16, keys: usize, pipeline: usize) -> Self {
         let mut random = fastrand::Rng::with_seed(1);
         let traffic = move |out: &mut Vec<u8>| numbered::write_get(out, random.usize(..keys));
-        Self::start(Load::connect(port, 20, 16), traffic)
+        Self::start(Load::connect(port, 20, pipeline), traffic)
     }
 
     pub fn start(mut load: Load, mut traffic: impl Traffic + Send + 'static) -> Self {

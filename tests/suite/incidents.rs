@@ -69,6 +69,8 @@ on_an_old_and_a_new_build! {
     sort_in_script: SortInScript,
     slow_read: SlowRead,
     large_request: LargeRequest,
+    large_reply_in_pipeline: LargeReplyInPipeline,
+    large_reply_amid_single_reads: LargeReplyAmidSingleReads,
     burst_of_reads: BurstOfReads,
 }
 
@@ -76,7 +78,13 @@ on_an_old_and_a_new_build! {
 fn a_large_reply_is_found_where_its_header_is_written_by_itself() {
     for build in [Build::REDIS_5_0, Build::REDIS_6_2] {
         report_solves(build, Incident::LargeReply, LENGTH / 2);
+        report_solves(build, Incident::LargeReplyInPipeline, LENGTH / 2);
     }
+}
+
+#[test]
+fn looks_find_the_client_where_the_server_has_no_connection_objects() {
+    report_solves(Build::REDIS_5_0, Incident::SlowSort, LENGTH / 2);
 }
 
 #[test]

@@ -35,7 +35,8 @@ pub struct Options {
     pub replicating: u32,
     /// Changes with the command table, which voids what the probe remembers of it.
     pub table_version: u32,
-    pub reserved: u32,
+    /// Nonzero if the socket hooks are only to count the calls of the busiest sockets.
+    pub spare_chatty: u32,
     /// If not 0, large [`Transfer`](super::Transfer)s are reported. It differs each time they begin to be.
     pub transfers: u32,
     /// The address of `server.current_client`, which tells whose command the probes arrived in.
@@ -67,8 +68,9 @@ pub struct Counters {
     pub wide_ns: u64,
     pub wire_in: u64,
     pub wire_out: u64,
-    /// The reads and writes that those bytes took.
+    /// The reads and writes that those bytes took, and those of them that were only counted.
     pub wire_calls: u64,
+    pub spared_calls: u64,
     /// Commands whose record found the ring full or whose end was missed, and what they cost.
     pub lost_commands: u64,
     pub lost_cpu_ns: u64,

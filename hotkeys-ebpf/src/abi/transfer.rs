@@ -21,11 +21,11 @@ pub struct Transfer {
     /// All that a `TRANSFER_GROWTH` holds.
     pub progress: Progress,
     pub peer: Peer,
-    /// Bytes of `request` that are filled in.
-    pub request_len: u32,
-    /// How the reply and the request begin.
-    pub reply: [u8; 16],
-    pub request: [u8; 412],
+    /// Bytes of `starts` that each has.
+    pub request_len: u16,
+    pub reply_len: u16,
+    /// How the requests begin, and then how the replies do.
+    pub starts: [u8; 428],
 }
 
 #[repr(C)]

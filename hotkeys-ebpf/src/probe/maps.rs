@@ -8,12 +8,9 @@ use aya_ebpf::{
     maps::{Array, HashMap, LruHashMap, RingBuf},
 };
 
-use super::{
-    arguments, blocked, call, command, keys, memory::Buffer, output, peer, reply, slot, transfer,
-};
+use super::{arguments, blocked, call, command, keys, memory::Buffer, output, peer, reply, slot};
 use crate::abi::{
     Arming, CLIENT_SPAN, CommandName, Config, Counters, MAX_COMMANDS, Peer, RING_BYTES, Rule,
-    TRANSFER_PLACES,
 };
 
 #[map]
@@ -34,10 +31,6 @@ pub static COMMAND_IDS: HashMap<CommandName, u32> = HashMap::with_max_entries(MA
 /// By client id, for clients that began to wait while earlier replies were still unsent.
 #[map]
 pub static UNSENT: LruHashMap<u64, blocked::Unsent> = LruHashMap::with_max_entries(4096, 0);
-
-/// By descriptor, what each socket is in the middle of.
-#[map]
-pub static EXCHANGES: Array<transfer::Exchange> = Array::with_max_entries(TRANSFER_PLACES, 0);
 
 /// The answer to the daemon's last question about a descriptor.
 #[map]

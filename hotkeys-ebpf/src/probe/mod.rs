@@ -13,6 +13,7 @@ mod arch;
 mod arguments;
 mod blocked;
 mod call;
+mod chatty;
 mod command;
 mod event;
 mod keys;

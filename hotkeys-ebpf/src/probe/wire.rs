@@ -13,7 +13,7 @@ use aya_ebpf::{
 
 use super::{
     arch::{self, Direction, SystemCall},
-    blocked,
+    blocked, chatty,
     maps::{self, STATE},
     memory::read_kernel,
     peer, transfer,
@@ -21,6 +21,7 @@ use super::{
 use crate::abi::Config;
 
 const MSG_PEEK: i32 = 2;
+const CONNECTION_RESET: i32 = -104;
 
 #[raw_tracepoint(tracepoint = "sock_recv_length")]
 pub fn on_socket_receive(context: RawTracePointContext) -> u32 {
@@ -61,32 +62,58 @@ pub fn on_system_call(context: RawTracePointContext) -> u32 {
 #[inline(always)]
 fn count_system_call(context: &RawTracePointContext) -> Option<()> {
     let bytes = context.arg::<i32>(1);
-    let config = config_if_server(bytes)?;
+    let config = maps::config().filter(|config| bytes > 0 && is_server(config))?;
     let (direction, call) = arch::arm64_system_call(context.arg(0))?;
     let socket = peer::current_socket(config, call.descriptor)?;
     if is_own(config, &STATE.peers.own_sock, || Some(socket))? {
         return None;
     }
-    add(config, direction, bytes as u64, || Some(call))
+    add(config, direction, bytes as u64, false)?;
+    (config.options.transfers != 0).then_some(())?;
+    follow(config, direction, call, bytes as u64)
 }
 
 #[inline(always)]
 fn count(
     direction: Direction,
-    bytes: i32,
+    result: i32,
     own_socket: &Cell<u64>,
-    socket: impl FnOnce() -> Option<u64>,
+    socket: impl Fn() -> Option<u64> + Copy,
 ) -> Option<()> {
-    let config = config_if_server(bytes)?;
-    if is_own(config, own_socket, socket)? {
+    let config = maps::config()?;
+    let mut place = chatty::place(config, socket);
+    if let Some((known, address)) = &mut place
+        && matches!(result, 0 | CONNECTION_RESET)
+    {
+        known.forget(*address);
+    }
+    let bytes = u64::try_from(result).ok().filter(|&bytes| bytes > 0)?;
+    if let Some((known, address)) = &mut place
+        && known.spare(config, *address, bytes, direction == Direction::In)
+    {
+        if direction == Direction::In {
+            transfer::count_read(known.descriptor, bytes);
+        }
+        return add(config, direction, bytes, true);
+    }
+    if !is_server(config) || is_own(config, own_socket, socket)? {
         return None;
     }
-    add(config, direction, bytes as u64, arch::system_call)
+    add(config, direction, bytes, false)?;
+    (config.options.transfers != 0).then_some(())?;
+    let call = arch::system_call()?;
+    if let Some((known, address)) = place
+        && let Some(spared_read) = known.follow(config, address, call.descriptor, bytes)
+    {
+        let awaits_reply = direction == Direction::Out && spared_read > 0;
+        transfer::resume(config, &call, awaits_reply.then_some(spared_read.into()));
+    }
+    follow(config, direction, call, bytes)
 }
 
 #[inline(always)]
-fn config_if_server(bytes: i32) -> Option<&'static Config> {
-    maps::config().filter(|config| bytes > 0 && maps::current_tgid() == config.server.tgid)
+fn is_server(config: &Config) -> bool {
+    maps::current_tgid() == config.server.tgid
 }
 
 /// Whether `socket` is that of the control connection.
@@ -96,12 +123,7 @@ fn is_own(config: &Config, own: &Cell<u64>, socket: impl FnOnce() -> Option<u64>
 }
 
 #[inline(always)]
-fn add(
-    config: &Config,
-    direction: Direction,
-    bytes: u64,
-    call: impl FnOnce() -> Option<SystemCall>,
-) -> Option<()> {
+fn add(config: &Config, direction: Direction, bytes: u64, is_spared: bool) -> Option<()> {
     let counters = maps::counters()?;
     // SAFETY: the fields are aligned words of a live map value, and only written here. Bytes are added
     // atomically because of I/O threads; this target offers that only as an intrinsic.
@@ -112,13 +134,18 @@ fn add(
         };
         atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(total, bytes);
         (*counters).wire_calls += 1;
+        (*counters).spared_calls += u64::from(is_spared);
     }
     if direction == Direction::Out {
         blocked::mark_stream(config);
     }
+    Some(())
+}
+
+#[inline(always)]
+fn follow(config: &Config, direction: Direction, call: SystemCall, bytes: u64) -> Option<()> {
     match direction {
-        _ if config.options.transfers == 0 => None,
-        Direction::In => transfer::on_read(config, call()?, bytes),
-        Direction::Out => transfer::on_write(config, call()?, bytes),
+        Direction::In => transfer::on_read(config, call, bytes),
+        Direction::Out => transfer::on_write(config, call, bytes),
     }
 }

@@ -341,6 +341,7 @@ impl Tracker {
             config.options.name_unselected = demand.is_watched.into();
             config.options.replicating = replicating.into();
             config.options.transfers = if transfers { self.stint } else { 0 };
+            config.options.spare_chatty = (transfers && self.meter.spares_chatty()).into();
             if let Some(slots) = &demand.slots {
                 config.slots = slots.bitmap();
             }

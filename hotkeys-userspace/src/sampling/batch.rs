@@ -68,7 +68,7 @@ pub struct Stratum {
 
 pub type Strata = HashMap<u16, Stratum, foldhash::fast::RandomState>;
 
-fn first_key(charge: &Charge) -> u64 {
+pub fn first_key(charge: &Charge) -> u64 {
     use std::hash::BuildHasher;
     foldhash::fast::FixedState::default().hash_one(charge.keys.iter().next())
 }

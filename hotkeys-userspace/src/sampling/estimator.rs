@@ -85,7 +85,7 @@ impl Estimator {
                 }
                 self.books.pay(charge.origin.command, calls, cpu_ns);
                 if is_large(&charge.cost) {
-                    self.large.note_sample(charge.origin.peer, self.samples.len());
+                    self.large.note_sample(charge, self.samples.len());
                 }
                 // A script's time includes the traps of its commands.
                 let traps = self.trap_cost.as_nanos() as f64 * f64::from(charge.inner_calls);

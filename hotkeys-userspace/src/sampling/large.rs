@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use hotkeys_ebpf::abi::{LARGE_TRANSFER, Peer};
 
-use super::runs::Runs;
+use super::{batch::first_key, runs::Runs};
 use crate::drain::{Charge, Cost, Estimate, transfer::Piece};
 
 /// A reply begins to be written within this long of its command's last look, in nanoseconds.
@@ -31,16 +31,28 @@ pub enum Verdict {
     Nothing,
 }
 
+/// A large sample whose reply is yet to be written.
+struct Unwritten {
+    peer: Peer,
+    key: Option<u64>,
+    /// Until its batch is settled.
+    index: Option<usize>,
+}
+
 #[derive(Default)]
 pub struct Large {
-    /// Large samples whose replies are yet to be written, with their indices while they have any.
-    unwritten: VecDeque<(Peer, Option<usize>)>,
+    unwritten: VecDeque<Unwritten>,
     /// Exchanges whose further pieces are charged, and to what.
     growing: VecDeque<(u64, Charge)>,
 }
 
 pub fn is_large(cost: &Cost) -> bool {
     cost.bytes_in.saturating_add(cost.bytes_out) >= LARGE_TRANSFER
+}
+
+/// What tells it from other commands of its pipeline. A script's keys need not be those that it names.
+fn key_of(charge: &Charge) -> Option<u64> {
+    (charge.signature == 0).then(|| first_key(charge))
 }
 
 fn remember<T>(recent: &mut VecDeque<T>, item: T) {
@@ -51,33 +63,38 @@ fn remember<T>(recent: &mut VecDeque<T>, item: T) {
 }
 
 impl Large {
-    pub fn note_sample(&mut self, peer: Peer, index: usize) {
-        self.unwritten.retain(|(other, _)| *other != peer);
-        remember(&mut self.unwritten, (peer, Some(index)));
+    pub fn note_sample(&mut self, charge: &Charge, index: usize) {
+        let (peer, key) = (charge.origin.peer, key_of(charge));
+        self.unwritten.retain(|other| (other.peer, other.key) != (peer, key));
+        remember(&mut self.unwritten, Unwritten { peer, key, index: Some(index) });
     }
 
     /// The batch has been settled. What was unwritten at the last settlement will not be reported.
     pub fn forget_indices(&mut self) {
-        self.unwritten.retain_mut(|(_, index)| index.take().is_some());
+        self.unwritten.retain_mut(|sample| sample.index.take().is_some());
     }
 
     pub fn judge(&mut self, piece: Piece, runs: &mut Runs) -> Verdict {
-        let Piece { noticed_ns, is_first, is_named, mut charge, .. } = piece;
+        let Piece { noticed_ns, is_first, is_named, is_pipelined, mut charge } = piece;
         if !is_first {
             let known = self.growing.iter().rfind(|(id, _)| *id == noticed_ns);
             return known
                 .map_or(Verdict::Nothing, |(_, first)| measured(first.clone(), charge.cost));
         }
-        let peer = charge.origin.peer;
-        if let Some(at) = self.unwritten.iter().position(|(other, _)| *other == peer) {
+        let (peer, own_key) = (charge.origin.peer, first_key(&charge));
+        let may_be = |key: Option<u64>| !is_pipelined || key.is_none_or(|key| key == own_key);
+        let sampled = self.unwritten.iter().rfind(|other| other.peer == peer && may_be(other.key));
+        let sampled = sampled.map(|sample| sample.index);
+        self.unwritten.retain(|other| other.peer != peer);
+        if let Some(index) = sampled {
             let witness = if is_named { Witness::Hooks } else { Witness::HooksAndLooks };
-            let index = self.unwritten.remove(at).and_then(|(_, index)| index);
             return index.map_or(Verdict::Nothing, |index| Verdict::Sampled(index, witness));
         }
         let looked_at = runs.open_mut().rfind(|run| {
             run.charge.origin.peer == peer
                 && (run.first_look_ns..run.last_look_ns + WRITE_DELAY).contains(&noticed_ns)
                 && run.charge.cost.bytes_in > 0
+                && may_be(key_of(&run.charge))
                 && (!is_named || run.charge.origin.command == charge.origin.command)
         });
         let mut cost = charge.cost;

@@ -29,6 +29,10 @@ pub enum Incident {
     /// The command that the busy server runs all the time, on a value that makes it slow.
     SlowRead,
     LargeRequest,
+    /// Among small commands, in a pipeline and in a transaction by turns.
+    LargeReplyInPipeline,
+    /// The server is saturated without pipelines, so that it makes two system calls a command.
+    LargeReplyAmidSingleReads,
     /// Of the command that the innocent key gets too.
     BurstOfReads,
 }
@@ -79,8 +83,10 @@ impl Incident {
     /// Makes the keys, and starts any load that is to be there before tracking is.
     pub fn prepare(self, server: &Server) -> Option<Background> {
         let mut client = server.client();
-        // Valkey would free a large key on another thread.
-        client.run("CONFIG SET lazyfree-lazy-user-del no");
+        if self == Self::HugeDelete {
+            // Valkey would free a large key on another thread.
+            client.run("CONFIG SET lazyfree-lazy-user-del no");
+        }
         client.run("DEL culprit");
         let mut fill = |script: &str| drop(client.call(&["EVAL", script, "1", "culprit"]));
         match self {
@@ -92,6 +98,10 @@ impl Incident {
                  redis.call('sadd', KEYS[1], unpack(members)) end",
             ),
             Self::LargeReply => fill("redis.call('set', KEYS[1], string.rep('v', 8000000))"),
+            // Too quick to copy for a look to see.
+            Self::LargeReplyInPipeline | Self::LargeReplyAmidSingleReads => {
+                fill("redis.call('set', KEYS[1], string.rep('v', 400000))")
+            }
             Self::SlowRead => fill("redis.call('setbit', KEYS[1], 8 * 40000000, 1)"),
             Self::LoopingScript => fill("redis.call('hset', KEYS[1], 'f', 'v')"),
             _ => {}
@@ -99,7 +109,8 @@ impl Incident {
         self.is_on_a_busy_server().then(|| {
             numbered::fill(&mut client, BUSY_KEYS);
             if self != Self::SlowRead {
-                return Background::reads(server.port, BUSY_KEYS);
+                let pipeline = if self == Self::LargeReplyAmidSingleReads { 1 } else { 16 };
+                return Background::reads(server.port, BUSY_KEYS, pipeline);
             }
             let mut random = fastrand::Rng::with_seed(1);
             Background::start(
@@ -174,9 +185,19 @@ impl Incident {
                 thread::sleep(deadline.saturating_duration_since(Instant::now()));
             }),
             Self::SlowRead => (Measure::Cpu, slow_log_of_reads(client, period, deadline)),
-            Self::LargeReply => transfers(client, encode(&["GET", "culprit"])),
+            Self::LargeReply | Self::LargeReplyAmidSingleReads => {
+                transfers(client, encode(&["GET", "culprit"]))
+            }
             Self::LargeRequest => {
                 transfers(client, encode(&["SET", "culprit", &"v".repeat(2_000_000)]))
+            }
+            Self::LargeReplyInPipeline => {
+                let lines = ["MULTI", "INCR reads", "GET key:00000001", "GET culprit", "EXEC"];
+                let requests = lines.map(|line| encode(&line.split(' ').collect::<Vec<_>>()));
+                let mut turns = [&requests[1..4], &requests[..]].into_iter().cycle();
+                // The small commands' bytes are a thousandth of these.
+                let once = || client.pipeline(turns.next().unwrap().to_vec()).iter().sum();
+                (Measure::Bytes, every(period / 2, deadline, once))
             }
             Self::PipelinedBurst => burst(client, &[], "INCR culprit", &[]),
             Self::BurstOfReads => burst(client, &[], "GET culprit", &[]),

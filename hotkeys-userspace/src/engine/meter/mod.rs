@@ -5,9 +5,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use hotkeys_ebpf::abi::Counters;
 
+mod hooks;
 mod profiler;
 
-use self::profiler::Profiler;
+use self::{
+    hooks::{Bill, Effort},
+    profiler::Profiler,
+};
 use super::observed::Observed;
 use crate::{
     drain::Cost,
@@ -17,12 +21,6 @@ use crate::{
 
 /// What the server pays for having its code patched and restored: TLB flushes and cold caches.
 const PATCHING_COST: Duration = Duration::from_micros(60);
-/// A socket hook costs about this part of what a probed command does.
-const HOOKS_PER_TRAP: u32 = 20;
-/// The hooks leave while they cost more than this part of a sampled server's budget, and are tried
-/// again after a while.
-const HOOK_SHARE: f64 = 0.75;
-const HOOK_ABSENCE: Duration = Duration::from_secs(5);
 
 pub struct Meter {
     pub trap_cost: TrapCost,
@@ -34,9 +32,9 @@ pub struct Meter {
     profiler: Profiler,
     /// What it has cost since the last tick.
     profiling: Duration,
-    hooks_left: Option<Instant>,
-    /// Since the hooks were last judged: when that was, and what they have cost.
-    hook_span: (Instant, Duration),
+    effort: Effort,
+    /// Since the hooks were last judged.
+    hook_bill: Bill,
     /// Yet to be handed over.
     readings: Readings,
     traffic: Traffic,
@@ -63,8 +61,8 @@ impl Meter {
             patching: Duration::ZERO,
             profiler: Profiler::new(server),
             profiling: Duration::ZERO,
-            hooks_left: None,
-            hook_span: (Instant::now(), Duration::ZERO),
+            effort: Effort::Full,
+            hook_bill: Bill::default(),
             readings: Readings::default(),
             traffic: Traffic::default(),
         })
@@ -94,7 +92,8 @@ impl Meter {
             + Duration::from_nanos(now.wide_ns - before.wide_ns)
             + std::mem::take(&mut self.patching);
         let calls = now.wire_calls.saturating_sub(before.wire_calls);
-        let hooks = (trap_cost / HOOKS_PER_TRAP).mul_f64(calls as f64);
+        let spared = now.spared_calls.saturating_sub(before.spared_calls);
+        let hooks = self.hook_bill.add(calls, spared, trap_cost);
         let commands = growth(processed, std::mem::replace(&mut self.processed, processed));
         let spent_otherwise = hooks + std::mem::take(&mut self.profiling);
 
@@ -113,7 +112,7 @@ impl Meter {
         (traffic.bytes_in, traffic.bytes_out) =
             (traffic.bytes_in + bytes_in, traffic.bytes_out + bytes_out);
         traffic.calls += calls;
-        self.hook_span.1 += hooks;
+        self.hook_bill.elapsed += elapsed;
         Ok(Tick { elapsed, commands, spent, spent_otherwise, arming: Duration::ZERO })
     }
 
@@ -141,35 +140,33 @@ impl Meter {
     }
 
     pub fn has_hooks(&self) -> bool {
-        self.hooks_left.is_none()
+        !matches!(self.effort, Effort::AwaySince(_))
     }
 
     /// While the hooks are away, the server's own count of bytes takes their place.
     pub fn note_statistics(&mut self, grown: &Statistics, over: Duration) {
-        if let Some(since) = self.hooks_left {
+        if let Effort::AwaySince(since) = self.effort {
             let part = since.elapsed().div_duration_f64(over).min(1.0);
             self.readings.wire_in += (grown.bytes_in as f64 * part) as u64;
             self.readings.wire_out += (grown.bytes_out as f64 * part) as u64;
         }
     }
 
-    /// Keeps the hooks within their part of `share`, if there is one. Returns whether they came or went.
+    pub fn spares_chatty(&self) -> bool {
+        self.effort == Effort::SparingChatty
+    }
+
+    /// Keeps the hooks within their part of `share`, if there is one. Returns whether they changed.
     pub fn fit_hooks(&mut self, share: Option<f64>, server: &mut Observed) -> Result<bool> {
-        let (since, cost) =
-            std::mem::replace(&mut self.hook_span, (Instant::now(), Duration::ZERO));
-        let probes = &mut server.attachment.probes;
-        match (self.hooks_left, share) {
-            (None, Some(share)) if cost.div_duration_f64(since.elapsed()) > HOOK_SHARE * share => {
-                probes.unwatch_sockets();
-                self.hooks_left = Some(Instant::now());
-            }
-            (Some(left), _) if share.is_none() || left.elapsed() >= HOOK_ABSENCE => {
-                probes.watch_sockets()?;
-                self.hooks_left = None;
-            }
-            _ => return Ok(false),
+        let bill = std::mem::take(&mut self.hook_bill);
+        let effort = share.map_or(Effort::Full, |share| self.effort.next(bill, share));
+        let has_changed = std::mem::replace(&mut self.effort, effort) != effort;
+        if self.has_hooks() {
+            server.attachment.probes.watch_sockets()?;
+        } else {
+            server.attachment.probes.unwatch_sockets();
         }
-        Ok(true)
+        Ok(has_changed)
     }
 
     pub fn profiler(&mut self) -> &mut Profiler {
