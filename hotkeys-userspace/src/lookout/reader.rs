@@ -254,8 +254,12 @@ impl Reader {
     }
 
     fn descriptor_of(&self, client: u64) -> Option<u32> {
-        let connection = self.process.word(client, self.layout().connection)?;
-        self.process.int(connection, self.layout().connection_fd)
+        let Layout { connection, connection_fd, .. } = *self.layout();
+        match connection_fd {
+            // Redis 5 has the descriptor itself there, or -1.
+            0 => self.process.int(client, connection).filter(|&descriptor| descriptor != u32::MAX),
+            _ => self.process.int(self.process.word(client, connection)?, connection_fd),
+        }
     }
 
     /// Fills in what the client tells of a charge.
