@@ -149,7 +149,8 @@ fn when_the_terminal_hangs_up_it_leaves_and_takes_its_probes() {
     drop(top);
     let mut client = server.client();
     wait_until("top to leave", || client.number("connected_clients") == 1);
-    assert_eq!(server.patched_bytes(), 0);
+    // Its connection may close before the kernel has taken them out.
+    wait_until("the probes to leave", || server.patched_bytes() == 0);
 }
 
 #[test]
