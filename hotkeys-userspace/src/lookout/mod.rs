@@ -20,7 +20,7 @@ pub use self::{placement::Placement, reader::Reader};
 use crate::{
     drain::Running,
     probe,
-    sampling::{Bound, LOOK_PERIOD, Look, RunId},
+    sampling::{Bound, LOOK_PERIOD, Look},
 };
 
 /// While nobody samples, looks only tell whether the server is stuck.
@@ -39,8 +39,6 @@ struct State {
     reader: Reader,
     mode: Mode,
     looks: Vec<Look>,
-    /// The run that the last look found and, from its second look on, its command's time before it.
-    run: Option<(RunId, Option<u64>)>,
     bounds: Vec<Bound>,
     last_look: Instant,
 }
@@ -58,7 +56,6 @@ impl Lookout {
             reader,
             mode: Mode::Idle,
             looks: Vec::new(),
-            run: None,
             bounds: Vec::new(),
             last_look: Instant::now(),
         };
@@ -108,28 +105,8 @@ impl Drop for Lookout {
 
 impl State {
     fn keep(&mut self, look: Option<Look>) {
-        let mut timer_of = |run: RunId| *self.reader.timers().get(usize::from(run.command))?;
-        self.run = match (self.run, look.as_ref().map(|look| look.run)) {
-            (Some((last, before)), Some(run)) if last == run => Some((
-                run,
-                before.or_else(|| {
-                    // It may have ended since the look.
-                    timer_of(run)
-                        .filter(|timer| timer.ordinal == run.ordinal.wrapping_sub(1))
-                        .map(|timer| timer.cpu_ns)
-                }),
-            )),
-            (last, run) => {
-                if let Some((run, Some(before))) = last {
-                    let cpu_ns = timer_of(run)
-                        .filter(|timer| timer.ordinal != run.ordinal.wrapping_sub(1))
-                        .map(|timer| timer.cpu_ns.saturating_sub(before));
-                    self.bounds.extend(cpu_ns.map(|cpu_ns| Bound { run, cpu_ns }));
-                }
-                run.map(|run| (run, None))
-            }
-        };
         let has_room = self.looks.len() < MAX_LOOKS;
+        self.bounds.extend(self.reader.take_bound().filter(|_| has_room));
         self.looks.extend(look.filter(|_| has_room));
     }
 }

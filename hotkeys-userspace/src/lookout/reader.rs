@@ -18,7 +18,7 @@ use crate::{
     drain::{Charge, Origin, Running, Subject, contents::Interpreter, locate, script},
     layout::Calibration,
     probe::PeerFinder,
-    sampling::{Look, RunId, SLOW, Timer},
+    sampling::{Bound, Look, RunId, SLOW, Timer},
     server::{commands::CommandTable, memory::Memory, process::Process},
 };
 
@@ -37,6 +37,8 @@ pub struct Reader {
     interpreter: RefCell<Interpreter>,
     /// What the last look found.
     current: Option<Current>,
+    /// The last run that any look found, until its command's timer has grown.
+    awaited: Option<(RunId, Call)>,
 }
 
 struct Current {
@@ -56,6 +58,7 @@ struct Call {
     argc: u32,
     /// The server's count of the command's runs before this one.
     earlier_calls: u64,
+    earlier_micros: u64,
 }
 
 impl Reader {
@@ -75,6 +78,7 @@ impl Reader {
             stand_ins: StandIns::default(),
             interpreter: RefCell::default(),
             current: None,
+            awaited: None,
         }
     }
 
@@ -103,8 +107,8 @@ impl Reader {
             |at: u32| bytemuck::pod_read_unaligned::<u64>(&copy[(at - from) as usize..][..8]);
         let (command, argv, argc) = (word(command), word(layout.argv), word(layout.argc) as u32);
         (command != 0 && argv != 0 && argc != 0).then_some(())?;
-        let [_, earlier_calls] = self.timers.statistics(command, &*self.process)?;
-        Some(Call { client, command, argv, argc, earlier_calls })
+        let [earlier_micros, earlier_calls] = self.timers.statistics(command, &*self.process)?;
+        Some(Call { client, command, argv, argc, earlier_calls, earlier_micros })
     }
 
     fn served_call(&self) -> Option<Call> {
@@ -169,6 +173,23 @@ impl Reader {
         });
         let at_ns = Duration::try_from(clock_gettime(ClockId::Monotonic)).ok()?.as_nanos() as u64;
         Some(Look { run, at_ns, stands_for, charge: described, fragment })
+    }
+
+    /// Call this after each look. Returns what a run that has just ended added to its timer.
+    pub fn take_bound(&mut self) -> Option<Bound> {
+        let current = self.current.as_ref().map(|found| (RunId::of(&found.charge), found.call));
+        let (run, call) = std::mem::replace(&mut self.awaited, current)?;
+        (current != Some((run, call))).then_some(())?;
+        let [micros, calls] = self.timers.statistics(call.command, &*self.process)?;
+        if calls == call.earlier_calls {
+            self.awaited.get_or_insert((run, call));
+        }
+        Some(Bound {
+            run,
+            others: calls.checked_sub(call.earlier_calls)?.checked_sub(1)?,
+            cpu_ns: micros.checked_sub(call.earlier_micros)?.saturating_mul(1000),
+            usual_ns: call.earlier_micros.saturating_mul(1000) / call.earlier_calls.max(1),
+        })
     }
 
     /// What the last look found, if that is still running.

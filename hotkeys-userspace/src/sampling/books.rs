@@ -10,6 +10,9 @@ const CARRIED_CALLS: f64 = 30_000.0;
 /// A probed command runs on colder caches, so its time may be off by about this share.
 const TIME_BIAS: f64 = 0.4;
 
+/// Looks may meet this many times fewer short runs than is to be expected.
+const GLIMPSE_LUCK: f64 = 4.0;
+
 /// An estimate, and its variance.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Guess {
@@ -133,9 +136,13 @@ impl Books {
             grant.sampled_calls = sampled_calls.value.min(calls);
         }
         if is_slow || sampled_calls.value == 0.0 {
-            let runs_in_a_period = LOOK_PERIOD.div_duration_f64(SLOW);
-            grant.unseen_runs =
-                (calls - grant.sampled_calls).min(glimpsed_runs * runs_in_a_period).floor();
+            // Looks would have met more of them if they were long. Those may be a script's instead.
+            let left = calls - grant.sampled_calls;
+            let each = (time - looked_ns.value - sampled_ns.value) / left.max(1.0);
+            let runs_in_a_period =
+                LOOK_PERIOD.as_nanos() as f64 / (each / GLIMPSE_LUCK).max(SLOW.as_nanos() as f64);
+            let unseen = left.min(glimpsed_runs * runs_in_a_period).floor();
+            grant.unseen_runs = if each < LOOK_PERIOD.as_nanos() as f64 { unseen } else { 0.0 };
         }
         let unexplained = calls - grant.sampled_calls - grant.unseen_runs;
         if runs > 0.0 && (calls < 0.5 || is_slow && unexplained < 1.0 && glimpsed_runs > 0.0) {
@@ -222,5 +229,26 @@ impl Books {
         for account in &mut self.accounts {
             *account = Account { timer: account.timer, ..Account::default() };
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What one look at one run is granted, when the server has counted ten of `each_ns`.
+    fn granted(each_ns: u64) -> Grant {
+        let mut books = Books::default();
+        books.read(&[Some(Timer { calls: 10, cpu_ns: 10 * each_ns, ordinal: 10 })]);
+        let looked_ns = Guess { value: 1e6, variance: 1e12 };
+        books
+            .grant(0, &Evidence { runs: 1.0, glimpsed_runs: 1.0, looked_ns, ..Evidence::default() })
+    }
+
+    #[test]
+    fn a_glimpse_stands_for_short_runs_but_not_for_long_ones_that_scripts_made() {
+        let (short, long) = (granted(150_000), granted(2_000_000));
+        assert_eq!([short.unseen_runs, short.looked_ns], [9.0, 1.5e6]);
+        assert!(long.unseen_runs == 0.0 && long.looked_ns <= 3e6, "{long:?}");
     }
 }

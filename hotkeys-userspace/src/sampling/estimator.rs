@@ -281,7 +281,11 @@ impl Estimator {
         bytes_left: &mut f64,
         post: &mut dyn FnMut(&Charge),
     ) {
-        let mut scripts: BTreeMap<u64, Vec<Charge>> = BTreeMap::new();
+        // By signature: the runs, and the time that their looks stand for.
+        let mut scripts: BTreeMap<u64, (Vec<Charge>, f64)> = BTreeMap::new();
+        for run in runs.iter().filter(|run| run.charge.signature != 0) {
+            scripts.entry(run.charge.signature).or_default().1 += run.looked_ns;
+        }
         for (command, of_command) in
             runs.into_iter().fold(BTreeMap::<_, Vec<_>>::new(), |mut by, run| {
                 by.entry(run.charge.origin.command).or_default().push(run);
@@ -295,11 +299,13 @@ impl Estimator {
                 }
                 match charge.signature {
                     0 => post(&charge),
-                    signature => scripts.entry(signature).or_default().push(charge),
+                    signature => scripts.entry(signature).or_default().0.push(charge),
                 }
             }
         }
-        scripts.into_values().for_each(|runs| self.scripts.post(&runs, post));
+        scripts
+            .into_values()
+            .for_each(|(runs, looked_ns)| self.scripts.post(&runs, looked_ns, post));
     }
 
     /// Keeps the last slice, which stands for the time after it until there is another.

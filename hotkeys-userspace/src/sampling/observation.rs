@@ -44,12 +44,15 @@ pub struct Look {
     pub fragment: Option<Charge>,
 }
 
-/// How much a command's timer grew across a long run, which that run took at most. Looks alone cannot
-/// tell a slow command from a server that was preempted just outside its timer.
+/// How much a command's timer grew across a run that was looked at. Looks alone cannot tell a slow
+/// command from a server that was preempted just outside its timer, and they can be late.
 #[derive(Clone, Copy, Debug)]
 pub struct Bound {
     pub run: RunId,
     pub cpu_ns: u64,
+    /// The later runs that this includes, and the mean time of all runs before.
+    pub others: u64,
+    pub usual_ns: u64,
 }
 
 /// What the server has counted of one command. The totals survive a reset of its statistics.

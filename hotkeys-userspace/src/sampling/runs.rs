@@ -3,16 +3,21 @@
 use std::collections::HashSet;
 
 use super::{
-    Bound, Look, RunId, Timers,
+    Bound, LOOK_PERIOD, Look, RunId, Timers,
     books::{Grant, Guess},
 };
 use crate::drain::{Charge, Cost, Estimate};
+
+/// Looks may have missed this many periods of a run whose time is not known exactly.
+const MOST_LATENESS: f64 = 8.0;
 
 pub struct Run {
     pub charge: Charge,
     pub first_look_ns: u64,
     pub last_look_ns: u64,
     pub looks: u32,
+    /// What its looks stand for, and that as corrected by its command's timer.
+    pub looked_ns: f64,
     pub time: Guess,
 }
 
@@ -34,7 +39,7 @@ impl Runs {
                 // Only its two ends are in doubt now, each spread evenly over a period.
                 run.time.variance =
                     (run.time.value / f64::from(run.looks - 1)).max(period).powi(2) / 6.0;
-                run.time.value += period;
+                (run.looked_ns, run.time.value) = (run.looked_ns + period, run.time.value + period);
                 if let Some(charge) = look.charge {
                     run.charge = charge;
                 }
@@ -44,16 +49,31 @@ impl Runs {
                 first_look_ns: look.at_ns,
                 last_look_ns: look.at_ns,
                 looks: 1,
+                looked_ns: period,
                 time: Guess { value: period, variance: period * period },
             })),
         }
     }
 
-    pub fn bound(&mut self, Bound { run: id, cpu_ns }: Bound) {
-        if let Some(run) = self.open.iter_mut().rfind(|run| RunId::of(&run.charge) == id) {
-            run.time.value = run.time.value.min(cpu_ns as f64).max(1.0);
-            run.time.variance = run.time.variance.min(run.time.value.powi(2));
+    pub fn bound(&mut self, Bound { run: id, cpu_ns, others, usual_ns }: Bound) {
+        let Some(run) = self.open.iter_mut().rfind(|run| RunId::of(&run.charge) == id) else {
+            return;
+        };
+        let (most, period) = (cpu_ns as f64, LOOK_PERIOD.as_nanos() as f64);
+        let least = match others {
+            0 => most,
+            // One of the others may have been slow too.
+            _ => (most - 2.0 * others as f64 * usual_ns as f64)
+                .min(run.time.value + MOST_LATENESS * period),
+        };
+        // A short run that one look has met stands for those like it that none has.
+        if run.looks == 1 && least < period {
+            return;
         }
+        let value = if run.looks == 1 { run.time.value } else { run.time.value.min(most) };
+        run.time.value = value.max(least).max(1.0);
+        let doubt = (most - least).max(run.time.value - most).max(period / 100.0);
+        run.time.variance = run.time.variance.min(doubt.min(run.time.value).powi(2));
     }
 
     /// Notes a slow run that the probes saw whole. Returns false if it has been charged already.
@@ -113,4 +133,30 @@ pub fn charges(runs: Vec<Run>, grant: &Grant) -> impl Iterator<Item = Charge> {
         let estimate = Some(Estimate { seen, cluster: run.first_look_ns as u32, noise });
         Charge { cost, estimate, ..run.charge }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The microseconds of a run that so many `looks` met, given its timer's growth.
+    fn corrected(looks: u64, grown_micros: u64, others: u64) -> u64 {
+        let (mut runs, charge) = (Runs::default(), Charge::default());
+        let run = RunId::of(&charge);
+        for at_ns in 0..looks {
+            let charge = Some(charge.clone());
+            runs.look(Look { run, at_ns, stands_for: LOOK_PERIOD, charge, fragment: None });
+        }
+        runs.bound(Bound { run, cpu_ns: grown_micros * 1000, others, usual_ns: 200 });
+        runs.open[0].time.value as u64 / 1000
+    }
+
+    #[test]
+    fn the_timer_makes_up_for_late_looks_and_takes_back_what_was_no_command() {
+        assert_eq!(corrected(1, 30_000, 0), 30_000);
+        assert_eq!(corrected(2, 4000, 500), 3800);
+        assert_eq!(corrected(5, 100, 500), 100);
+        // It stands for the short runs that no look met.
+        assert_eq!(corrected(1, 200, 0), 1000);
+    }
 }

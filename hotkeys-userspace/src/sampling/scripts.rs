@@ -10,8 +10,11 @@ const MAX_KEYS: usize = 16_384;
 const MAX_LOOKS: usize = 4096;
 /// Slow inner commands that fill this much of a script's time stand for the rest too.
 const NEARLY_ALL: f64 = 0.6;
+/// So few looks may all have missed the inner command that fills a script.
+const FEW_LOOKS_NS: f64 = 20e6;
 
 /// A part of a script's run, with the work on its keys.
+#[derive(Clone)]
 pub struct Fragment {
     pub charge: Charge,
     pub cluster: u32,
@@ -26,6 +29,8 @@ struct Seen {
     /// These stand for all the rest.
     by_windows: Vec<Fragment>,
     keys: usize,
+    /// One of the slow inner commands that filled the last runs, if any did.
+    filled_by: Option<Fragment>,
     /// They have stood for a run already, and give way to new ones.
     are_used: bool,
 }
@@ -64,20 +69,27 @@ impl Scripts {
         seen.by_windows.push(fragment);
     }
 
-    /// `runs` are of one signature, and have their declared keys.
-    pub fn post(&mut self, runs: &[Charge], post: &mut dyn FnMut(&Charge)) {
+    /// `runs` are of one signature, and have their declared keys. Their looks stand for `looked_ns`.
+    pub fn post(&mut self, runs: &[Charge], looked_ns: f64, post: &mut dyn FnMut(&Charge)) {
         let Some(seen) = self.0.get_mut(&runs[0].signature) else {
             return runs.iter().for_each(post);
         };
         // Earlier runs tell of these only if the declared keys say that the work is the same.
         if std::mem::replace(&mut seen.are_used, true) && runs[0].key_count == 0 {
             seen.by_windows.clear();
+            seen.filled_by = None;
         }
         let mut rest = Cost::default();
         runs.iter().for_each(|run| rest += run.cost);
-        let (looks, time) = (std::mem::take(&mut seen.by_looks), rest.cpu_ns);
-        let looked =
-            if weight(&looks) as f64 >= NEARLY_ALL * time as f64 { time } else { weight(&looks) };
+        let (mut looks, time) = (std::mem::take(&mut seen.by_looks), rest.cpu_ns);
+        let mut part = weight(&looks) as f64 / looked_ns.max(1.0);
+        if part >= NEARLY_ALL {
+            (part, seen.filled_by) = (1.0, looks.last().cloned());
+        } else if let Some(earlier) = seen.filled_by.take().filter(|_| looked_ns < FEW_LOOKS_NS) {
+            part = 1.0;
+            looks.extend(looks.is_empty().then_some(earlier));
+        }
+        let looked = (part * time as f64) as u64;
         let mut slow = rest.take_part(looked, time);
         if looked < time && !seen.by_windows.is_empty() {
             share_out(rest, &seen.by_windows, post);
