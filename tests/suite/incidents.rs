@@ -12,8 +12,8 @@ use crate::{report::interrupted, support::assert_within};
 
 const LENGTH: Duration = Duration::from_millis(2400);
 
-/// Checks that the culprit leads, and that no other key is given what is the culprit's.
-fn assert_solved(incident: Incident, report: &Value, truth: Truth) {
+/// Checks that the culprit leads with its own amount, and returns the calls of `innocent`.
+fn assert_blamed(incident: Incident, report: &Value, truth: Truth) -> Option<u64> {
     let field = truth.measure.field();
     let keys = report["keys"].as_array().unwrap();
     let leader = keys.iter().max_by_key(|key| key[field].as_u64()).unwrap();
@@ -25,18 +25,23 @@ fn assert_solved(incident: Incident, report: &Value, truth: Truth) {
     assert_within(25, leader[field].as_u64().unwrap(), truth.amount);
     assert_eq!(leader["hosts"][0]["name"], "127.0.0.1");
     assert_eq!(report["nodes"][0]["discrepancy"], Value::Null);
-    if let Some(innocent) = keys.iter().find(|key| key["name"] == "innocent") {
-        assert_within(25, innocent["calls"].as_u64().unwrap(), truth.innocent_calls);
-    }
+    keys.iter().find(|key| key["name"] == "innocent")?["calls"].as_u64()
 }
 
 fn report_solves(build: Build, incident: Incident, length: Duration) {
+    let (report, truth) = reported(build, incident, length);
+    if let Some(innocent_calls) = assert_blamed(incident, &report, truth) {
+        assert_within(25, innocent_calls, truth.innocent_calls);
+    }
+}
+
+fn reported(build: Build, incident: Incident, length: Duration) -> (Value, Truth) {
     let server = Server::start(build, "");
     let _load = incident.prepare(&server);
     let mut truth = None;
     let mut report = hotkeys(&format!("report --json --pid {}", server.child.pid()));
     let printed = interrupted(&mut report, || truth = Some(incident.run(&server, length)));
-    assert_solved(incident, &serde_json::from_str(&printed).unwrap(), truth.unwrap());
+    (serde_json::from_str(&printed).unwrap(), truth.unwrap())
 }
 
 macro_rules! on_an_old_and_a_new_build {
@@ -90,7 +95,10 @@ fn looks_find_the_client_where_the_server_has_no_connection_objects() {
 #[test]
 fn a_lone_burst_that_ends_exact_counting_is_charged_whole() {
     for incident in [Incident::Transaction, Incident::PipelinedBurst, Incident::LoopingScript] {
-        report_solves(Build::DEBIAN, incident, Incident::PERIOD);
+        let (report, truth) = reported(Build::DEBIAN, incident, Incident::PERIOD);
+        // The burst may use up the budget of so short a run, and leave the rest of it unsampled.
+        let innocent_calls = assert_blamed(incident, &report, truth).unwrap_or(0);
+        assert!(innocent_calls * 4 <= truth.innocent_calls * 5, "{innocent_calls}");
     }
 }
 
