@@ -7,6 +7,7 @@ mod fixtures;
 mod fuzz;
 mod host;
 mod run;
+mod suite;
 mod test;
 mod vm;
 

@@ -2,15 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use hotkeys_tests::fixtures as fixtures_folder;
 use xshell::cmd;
 
-use crate::{
-    dist, ebpf, fixtures, fuzz,
-    host::Host,
-    vm::{self, cross::Arch},
-};
+use crate::{dist, ebpf, fixtures, fuzz, host::Host, suite, vm};
 
 const TOOLS: [&str; 10] = [
     "gcc",
@@ -26,18 +22,6 @@ const TOOLS: [&str; 10] = [
 ];
 
 const PACKAGE_TOOLS: [&str; 5] = ["catatonit", "curl", "lintian", "podman", "runc"];
-
-/// Parts of the names of the tests that hold estimates to a tolerance. They run one at a time: while
-/// another test's daemon detaches, the kernel lets nobody arm or disarm.
-const ALONE: [&str; 7] = [
-    "incidents::",
-    "on_a_busy_server",
-    "sampling::a_budget_raises",
-    "sampling::a_saturated",
-    "sampling::between",
-    "sampling::without_tracefs",
-    "never_sleeps",
-];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -80,25 +64,7 @@ pub fn run(host: &Host, args: &Args) -> Result<()> {
         variables.push(("HOTKEYS_PACKAGES", dist::build(host, &[host.arch()?])?));
         variables.push(("HOTKEYS_INSTALLED", install_from_git(host)?));
     }
-    run_suite(host, &args.filters, &variables)
-}
-
-fn run_suite(host: &Host, filters: &[String], variables: &[(&str, PathBuf)]) -> Result<()> {
-    let suite = vm::cross::build_suite(host, Arch::Amd64)?;
-    let listing = cmd!(host.shell, "{suite} --list {filters...}").read()?;
-    let names = listing.lines().filter_map(|line| line.strip_suffix(": test"));
-    let (alone, together): (Vec<&str>, Vec<&str>) =
-        names.partition(|name| ALONE.iter().any(|part| name.contains(part)));
-    ensure!(alone.len() + together.len() > 0, "no test's name holds any of {filters:?}");
-    // Most tests wait for the kernel much of the time.
-    let side_by_side = std::thread::available_parallelism()?.get() + 1;
-    let groups = [(together, side_by_side), (alone, 1)];
-    let outcomes = groups.iter().filter(|(names, _)| !names.is_empty()).map(|(names, threads)| {
-        let run = host.as_root(&suite).args(["--exact", "--test-threads", &threads.to_string()]);
-        run.args(names).envs(variables.iter().cloned()).secret().quiet().run().is_ok()
-    });
-    ensure!(outcomes.filter(|passed| !passed).count() == 0, "some integration tests failed");
-    Ok(())
+    suite::run(host, &args.filters, &variables)
 }
 
 fn lint(host: &Host) -> Result<()> {
