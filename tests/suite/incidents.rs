@@ -40,6 +40,10 @@ fn reported(build: Build, incident: Incident, length: Duration) -> (Value, Truth
     let _load = incident.prepare(&server);
     let mut truth = None;
     let mut report = hotkeys(&format!("report --json --pid {}", server.child.pid()));
+    // On a fast host, the hooks for so many system calls take about all of the default budget.
+    if incident == Incident::LargeReplyAmidSingleReads {
+        report.args(["--max-overhead", "8"]);
+    }
     let printed = interrupted(&mut report, || truth = Some(incident.run(&server, length)));
     (serde_json::from_str(&printed).unwrap(), truth.unwrap())
 }
