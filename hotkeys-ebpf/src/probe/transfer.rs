@@ -32,10 +32,10 @@ const RECORD_HEADER: u64 = 5;
 #[map]
 static BYTES_READ: Array<BytesRead> = Array::with_max_entries(1, 0);
 
-/// By descriptor, what each socket is in the middle of. The spare one at the end is for the verifier,
+/// By descriptor, what each socket is in the middle of. The spare ones at the end are for the verifier,
 /// which does not see that an offset and a length add up to no more than a buffer's size.
 #[map]
-static EXCHANGES: Array<[Exchange; TRANSFER_PLACES as usize + 1]> = Array::with_max_entries(1, 0);
+static EXCHANGES: Array<[Exchange; TRANSFER_PLACES as usize + 2]> = Array::with_max_entries(1, 0);
 
 #[repr(C)]
 struct Exchange {
@@ -177,10 +177,11 @@ fn keep_reply_start(
 #[inline(always)]
 fn append_to_reply(transfer: &mut Transfer, buffer: u64, len: u64) -> Option<()> {
     let size = transfer.starts.len();
-    let at = opaque(u64::from(transfer.request_len) + u64::from(transfer.reply_len)) as usize;
+    // Unlike a comparison, a mask also bounds the copies that the compiler puts on the stack.
+    let bounded = |value: u64| opaque(value) as usize & (size.next_power_of_two() - 1);
+    let at = bounded(u64::from(transfer.request_len) + u64::from(transfer.reply_len));
     let room = transfer.starts.get_mut(at..)?;
-    let kept = opaque(len.min(room.len() as u64)) as usize;
-    (kept <= size).then_some(())?;
+    let kept = bounded(len.min(room.len() as u64));
     read_into(room.get_mut(..kept)?, buffer)?;
     transfer.reply_len += kept as u16;
     (at + kept < size).then_some(())
