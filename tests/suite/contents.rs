@@ -259,13 +259,13 @@ fn slow_scans_on_a_busy_server_have_their_pattern_script_and_client() {
     }
 }
 
-/// Runs `once` for two seconds under `hotkeys report`, beside a load that makes it sample.
-fn reported_while_busy(server: &Server, mut once: impl FnMut()) -> Value {
+/// Runs `once` for some `seconds` under `hotkeys report`, beside a load that makes it sample.
+fn reported_while_busy(server: &Server, seconds: u64, mut once: impl FnMut()) -> Value {
     let _load = Background::misses(server.port, "innocent");
     let mut report = hotkeys(&format!("report --json --pid {}", server.child.pid()));
     let printed = interrupted(&mut report, || {
         let began = Instant::now();
-        while began.elapsed() < Duration::from_secs(2) {
+        while began.elapsed() < Duration::from_secs(seconds) {
             once();
         }
     });
@@ -282,7 +282,8 @@ fn a_channel_on_a_busy_server_has_its_time_and_the_bytes_fanned_out() {
         subscribers.iter_mut().for_each(|it| drop(it.run("SUBSCRIBE room")));
         let (mut publisher, mut bytes) = (server.client(), 0);
         let line = format!("PUBLISH room {}", "v".repeat(200));
-        let report = reported_while_busy(&server, || {
+        // Windows and looks meet only a few of these a second, and what follows the last is unsampled.
+        let report = reported_while_busy(&server, 8, || {
             bytes += publisher.run(&line).bytes;
             bytes += subscribers.iter_mut().map(|it| it.receive().bytes).sum::<u64>();
         });
@@ -301,7 +302,7 @@ fn a_large_value_among_small_ones_has_its_own_bytes_on_a_busy_server() {
         let keys: Vec<String> = (0..20).map(|number| format!("k{number}")).collect();
         keys.iter().for_each(|key| drop(client.call(&["SET", key, "small"])));
         client.call(&["SET", "k7", &"v".repeat(LARGE)]);
-        let report = reported_while_busy(&server, || {
+        let report = reported_while_busy(&server, 2, || {
             client.run(&format!("MGET {}", keys.join(" ")));
             calls += 1;
         });
