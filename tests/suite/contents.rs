@@ -283,7 +283,7 @@ fn a_channel_on_a_busy_server_has_its_time_and_the_bytes_fanned_out() {
         let (mut publisher, mut bytes) = (server.client(), 0);
         let line = format!("PUBLISH room {}", "v".repeat(200));
         // Windows and looks meet only a few of these a second, and what follows the last is unsampled.
-        let report = reported_while_busy(&server, 8, || {
+        let report = reported_while_busy(&server, 4, || {
             bytes += publisher.run(&line).bytes;
             bytes += subscribers.iter_mut().map(|it| it.receive().bytes).sum::<u64>();
         });

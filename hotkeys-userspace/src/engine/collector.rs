@@ -281,6 +281,7 @@ impl Collector {
 }
 
 fn pass_looks(estimator: &mut Estimator, demand: &Demand, lookout: &Lookout, replicas: u64) {
+    estimator.note_wait(lookout.with_reader(|reader| reader.wait()));
     let (looks, bounds) = lookout.take_looks();
     for mut look in looks {
         for charge in look.charge.iter_mut().chain(&mut look.fragment) {

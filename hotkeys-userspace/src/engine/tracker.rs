@@ -225,8 +225,8 @@ impl Tracker {
             }
             Step::Wait(wait) => {
                 self.due = Instant::now() + wait;
-                // A window that is filling up must not be kept waiting.
-                if tick.spent < tick.elapsed / 8 {
+                // A short window that is filling up must not be kept waiting.
+                if tick.spent < tick.elapsed / 8 || self.pacer.has_long_windows() {
                     self.tidy_up(server, tallies, placement)?;
                 }
             }

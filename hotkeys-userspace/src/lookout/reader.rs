@@ -18,7 +18,7 @@ use crate::{
     drain::{Charge, Origin, Running, Subject, contents::Interpreter, locate, script},
     layout::Calibration,
     probe::PeerFinder,
-    sampling::{Bound, Look, RunId, SLOW, Timer},
+    sampling::{Bound, LOOK_PERIOD, Look, RunId, SLOW, Timer},
     server::{commands::CommandTable, memory::Memory, process::Process},
 };
 
@@ -26,6 +26,8 @@ use crate::{
 const AT_FIRST: u32 = 4;
 /// Clients that are searched for a descriptor, from the newest.
 const MAX_CLIENTS: usize = 1024;
+/// The mean wait follows this many looks.
+const WAITS_REMEMBERED: u32 = 32;
 
 pub struct Reader {
     process: Arc<Process>,
@@ -39,6 +41,8 @@ pub struct Reader {
     current: Option<Current>,
     /// The last run that any look found, until its command's timer has grown.
     awaited: Option<(RunId, Call)>,
+    /// The mean time from finding a command to checking that it goes on, and how many looks that is of.
+    wait: (Duration, u32),
 }
 
 struct Current {
@@ -79,6 +83,7 @@ impl Reader {
             interpreter: RefCell::default(),
             current: None,
             awaited: None,
+            wait: (SLOW, 0),
         }
     }
 
@@ -140,6 +145,7 @@ impl Reader {
 
         // Spinning could take the very core that the server needs to get on.
         std::thread::sleep(SLOW);
+        self.note_wait(began.elapsed());
         let inner =
             inner.filter(|(call, _)| self.call_of(call.client) == Some(*call) && self.is_nested());
         if !self.goes_on(&call) {
@@ -173,6 +179,16 @@ impl Reader {
         });
         let at_ns = Duration::try_from(clock_gettime(ClockId::Monotonic)).ok()?.as_nanos() as u64;
         Some(Look { run, at_ns, stands_for, charge: described, fragment })
+    }
+
+    pub fn wait(&self) -> Duration {
+        self.wait.0
+    }
+
+    fn note_wait(&mut self, wait: Duration) {
+        let (mean, count) = (self.wait.0, (self.wait.1 + 1).min(WAITS_REMEMBERED));
+        // A look that lost its core for long says nothing of the next.
+        self.wait = ((mean * (count - 1) + wait.min(LOOK_PERIOD / 2)) / count, count);
     }
 
     /// Call this after each look. Returns what a run that has just ended added to its timer.

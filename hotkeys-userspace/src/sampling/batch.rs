@@ -18,16 +18,39 @@ pub struct Sample {
     pub calls: u64,
     /// What it would have taken unprobed.
     pub cpu_ns: f64,
+    /// Looks stand for its time beyond this.
+    pub border_ns: f64,
     /// `None` if its cost is part of another's.
     pub charge: Option<Box<Charge>>,
     /// Its own cost is known, and has not been charged yet.
     pub is_due: bool,
     pub witness: Witness,
+    /// It was kept for its size when others were dropped, so it is no fair sample of them.
+    pub stands_alone: bool,
     /// The commands that it stands for, besides its own.
     pub weight: f64,
 }
 
 impl Sample {
+    pub fn uncharged(command: u16, calls: u64, cpu_ns: f64) -> Self {
+        Self {
+            command,
+            calls,
+            cpu_ns,
+            border_ns: SLOW.as_nanos() as f64,
+            charge: None,
+            is_due: false,
+            witness: Witness::Nobody,
+            stands_alone: false,
+            weight: 0.0,
+        }
+    }
+
+    pub fn of(charge: &Charge, cpu_ns: f64, is_due: bool) -> Self {
+        let uncharged = Self::uncharged(charge.origin.command, charge.cost.calls, cpu_ns);
+        Self { charge: Some(Box::new(charge.clone())), is_due, ..uncharged }
+    }
+
     /// Its own charge, unless that has been posted.
     pub fn due(&self) -> Option<&Charge> {
         self.charge.as_deref().filter(|_| self.is_due)
@@ -35,20 +58,20 @@ impl Sample {
 
     /// The chance that no look would have seen it.
     fn unseen(&self) -> f64 {
-        1.0 - ((self.cpu_ns - SLOW.as_nanos() as f64) / LOOK_PERIOD.as_nanos() as f64)
-            .clamp(0.0, 1.0)
+        1.0 - ((self.cpu_ns - self.border_ns) / LOOK_PERIOD.as_nanos() as f64).clamp(0.0, 1.0)
     }
 
     /// Whether looks see others like it, and nothing tells of their replies.
     pub fn tells_of_replies(&self) -> bool {
-        self.is_due && self.calls > 0 && self.witness == Witness::Nobody && self.unseen() < 1.0
+        let is_slow = self.cpu_ns > SLOW.as_nanos() as f64;
+        self.is_due && self.calls > 0 && self.witness == Witness::Nobody && is_slow
     }
 
     /// The calls and the time, of each command like it, that only a sample can tell of.
     fn part(&self) -> [f64; 2] {
         let calls =
             if self.witness == Witness::Hooks { 0.0 } else { self.calls as f64 * self.unseen() };
-        [calls, self.cpu_ns.min(SLOW.as_nanos() as f64) + LEAST_NS]
+        [calls, self.cpu_ns.min(self.border_ns) + LEAST_NS]
     }
 }
 

@@ -77,6 +77,11 @@ impl Books {
         &mut self.accounts[index]
     }
 
+    pub fn is_usually_slow(&mut self, command: u16) -> bool {
+        let is_slow = |timer: Timer| timer.cpu_ns > SLOW.as_nanos() as u64 * timer.calls;
+        self.account(command).timer.is_some_and(is_slow)
+    }
+
     /// Books what was measured.
     pub fn pay(&mut self, command: u16, calls: u64, cpu_ns: u64) {
         let account = self.account(command);
@@ -115,8 +120,9 @@ impl Books {
         }
     }
 
-    pub fn grant(&mut self, command: u16, evidence: &Evidence) -> Grant {
-        let Evidence { sampled_calls, sampled_ns, runs, glimpsed_runs, looked_ns } = *evidence;
+    /// Looks see a run only if it goes on for `wait_ns`.
+    pub fn grant(&mut self, command: u16, evidence: &Evidence, wait_ns: f64) -> Grant {
+        let Evidence { sampled_calls, sampled_ns, runs, glimpsed_runs, mut looked_ns } = *evidence;
         let account = self.account(command);
         if account.timer.is_none() {
             let (sampled_ns, looked_ns) = (sampled_ns.value, looked_ns.value);
@@ -139,10 +145,12 @@ impl Books {
             // Looks would have met more of them if they were long. Those may be a script's instead.
             let left = calls - grant.sampled_calls;
             let each = (time - looked_ns.value - sampled_ns.value) / left.max(1.0);
-            let runs_in_a_period =
-                LOOK_PERIOD.as_nanos() as f64 / (each / GLIMPSE_LUCK).max(SLOW.as_nanos() as f64);
+            let in_sight = ((each - wait_ns) / GLIMPSE_LUCK).max(SLOW.as_nanos() as f64);
+            let runs_in_a_period = LOOK_PERIOD.as_nanos() as f64 / in_sight;
             let unseen = left.min(glimpsed_runs * runs_in_a_period).floor();
             grant.unseen_runs = if each < LOOK_PERIOD.as_nanos() as f64 { unseen } else { 0.0 };
+            // No sample stands for the start of these.
+            looked_ns.value += grant.unseen_runs * each.clamp(0.0, wait_ns);
         }
         let unexplained = calls - grant.sampled_calls - grant.unseen_runs;
         if runs > 0.0 && (calls < 0.5 || is_slow && unexplained < 1.0 && glimpsed_runs > 0.0) {
@@ -241,8 +249,8 @@ mod tests {
         let mut books = Books::default();
         books.read(&[Some(Timer { calls: 10, cpu_ns: 10 * each_ns, ordinal: 10 })]);
         let looked_ns = Guess { value: 1e6, variance: 1e12 };
-        books
-            .grant(0, &Evidence { runs: 1.0, glimpsed_runs: 1.0, looked_ns, ..Evidence::default() })
+        let evidence = Evidence { runs: 1.0, glimpsed_runs: 1.0, looked_ns, ..Evidence::default() };
+        books.grant(0, &evidence, SLOW.as_nanos() as f64)
     }
 
     #[test]

@@ -109,7 +109,7 @@ impl Connections {
         self.places.iter_mut().for_each(|connection| connection.own.correct(true));
         self.shared.correct(self.shared.sent >= NEGLIGIBLE * all_sent);
         for slice in slices {
-            for sample in &mut samples[slice.samples.clone()] {
+            for sample in samples[slice.samples.clone()].iter_mut().filter(|it| !it.stands_alone) {
                 sample.weight = self.account_of(sample).map_or(slice.weight, |(account, _)| {
                     slice.weight * account.factor
                         + if slice.samples.len() >= BURST { account.burst_weight } else { 0.0 }
@@ -149,7 +149,7 @@ impl Connections {
     /// With the bytes of the sample's request.
     fn account_of(&mut self, sample: &Sample) -> Option<(&mut Account, f64)> {
         let charge = sample.charge.as_deref().filter(|charge| !is_large(&charge.cost))?;
-        (charge.origin.peer.descriptor != 0).then_some(())?;
+        (charge.origin.peer.descriptor != 0 && !sample.stands_alone).then_some(())?;
         let connection = &mut self.places[place_of(charge)];
         connection.inflow?;
         let account = if connection.is_busy { &mut connection.own } else { &mut self.shared };

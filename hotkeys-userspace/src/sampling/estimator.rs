@@ -7,8 +7,9 @@ use super::{
     audit::WindowAudit,
     batch::{self, Sample, Strata, Stratum},
     books::Books,
+    border::Border,
     connections::Connections,
-    large::{Large, Verdict, Witness, is_large},
+    large::{Large, Verdict, is_large},
     matching::{Probed, Timeline},
     replies::Replies,
     runs::{Run, Runs},
@@ -39,6 +40,7 @@ pub struct Estimator {
     bytes_left: Option<f64>,
     timeline: Timeline,
     runs: Runs,
+    border: Border,
     replies: Replies,
     scripts: Scripts,
     large: Large,
@@ -61,22 +63,14 @@ impl Estimator {
         // A window can be held open for long. What does not fit is estimated, as if it were unprobed.
         let is_slow = |cpu_ns: u64| cpu_ns >= SLOW.as_nanos() as u64 / 2;
         let matters = matches!(event, Event::Charge(charge) if is_slow(charge.cost.cpu_ns) || is_large(&charge.cost));
-        if self.size >= 2 * FULL && !matters {
+        let is_full = self.size >= 2 * FULL;
+        if is_full && !matters {
             return self.note_lost();
         }
-        let sample = match event {
+        let mut sample = match event {
             Event::Uncharged { command, cpu_ns } => {
                 self.books.pay(command, 1, cpu_ns);
-                let (cpu_ns, witness) = (cpu_ns as f64, Witness::Nobody);
-                Sample {
-                    command,
-                    calls: 1,
-                    cpu_ns,
-                    charge: None,
-                    is_due: false,
-                    witness,
-                    weight: 0.0,
-                }
+                Sample::uncharged(command, 1, cpu_ns as f64)
             }
             Event::Charge(charge) => {
                 let Cost { calls, cpu_ns, .. } = charge.cost;
@@ -89,7 +83,7 @@ impl Estimator {
                 }
                 // A script's time includes the traps of its commands.
                 let traps = self.trap_cost.as_nanos() as f64 * f64::from(charge.inner_calls);
-                sample_of(
+                Sample::of(
                     charge,
                     (cpu_ns as f64 - traps).max(charge.work.total().min(cpu_ns) as f64),
                     true,
@@ -103,11 +97,18 @@ impl Estimator {
                 if charge.cost.calls == 0 {
                     return;
                 }
-                sample_of(charge, charge.work.total() as f64, false)
+                Sample::of(charge, charge.work.total() as f64, false)
             }
         };
+        if let Some(charge) = sample.charge.as_deref().filter(|_| sample.cpu_ns > sample.border_ns)
+        {
+            sample.border_ns =
+                self.border.of_slow(charge, self.books.is_usually_slow(sample.command));
+        }
         self.size += sample.charge.as_ref().map_or(1, |charge| charge.keys.len().max(1));
-        self.commands_in_slice += sample.calls;
+        sample.stands_alone = is_full;
+        self.has_lost |= is_full;
+        self.commands_in_slice += if is_full { 0 } else { sample.calls };
         self.samples.push(sample);
     }
 
@@ -121,7 +122,15 @@ impl Estimator {
         self.timeline.push(slice, samples, std::mem::take(&mut self.commands_in_slice));
     }
 
+    /// Tells how long a command must lately have gone on for a look to count.
+    pub fn note_wait(&mut self, wait: Duration) {
+        self.border.set_wait(wait);
+    }
+
     pub fn look(&mut self, mut look: Look) {
+        if let Some(charge) = &look.charge {
+            self.border.note_slow(charge);
+        }
         self.size +=
             look.charge.iter().chain(&look.fragment).map(|charge| charge.keys.len()).sum::<usize>();
         if let Some(charge) = look.fragment.take() {
@@ -193,7 +202,7 @@ impl Estimator {
         });
         let mut script_ns = 0.0;
         for (&command, stratum) in &mut strata {
-            stratum.grant = self.books.grant(command, &stratum.evidence);
+            stratum.grant = self.books.grant(command, &stratum.evidence, self.border.wait_ns());
             if Some(command) == exec {
                 stratum.grant.sampled_ns = 0.0;
             } else if is_script(table.get(command)) {
@@ -308,11 +317,12 @@ impl Estimator {
             .for_each(|(runs, looked_ns)| self.scripts.post(&runs, looked_ns, post));
     }
 
-    /// Keeps the last slice, which stands for the time after it until there is another.
+    /// Keeps the end of the last window, which stands for the time after it until there is another.
     fn begin_batch(&mut self, slices: &[Probed]) {
         let unsliced = self.samples.split_off(self.sliced);
-        self.samples.drain(..slices.last().map_or(self.sliced, |last| last.samples.start));
-        slices.last().inspect(|last| self.timeline.keep(last));
+        let kept = self.timeline.keep_last(slices);
+        self.samples.truncate(kept.end);
+        self.samples.drain(..kept.start);
         self.sliced = self.samples.len();
         self.samples.extend(unsliced);
         self.large.forget_indices();
@@ -320,15 +330,34 @@ impl Estimator {
     }
 }
 
-fn sample_of(charge: &Charge, cpu_ns: f64, is_due: bool) -> Sample {
-    let (command, calls) = (charge.origin.command, charge.cost.calls);
-    Sample {
-        command,
-        calls,
-        cpu_ns,
-        charge: Some(Box::new(charge.clone())),
-        is_due,
-        witness: Witness::Nobody,
-        weight: 0.0,
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slow_command_that_a_full_batch_still_keeps_stands_for_none_of_those_dropped() {
+        const TRAP: Duration = Duration::from_micros(5);
+        let mut estimator = Estimator::new(&[], TRAP, Connections::default());
+        let mut window = |commands: &[(&[u8], u64, usize)]| {
+            for &(key, cpu_ns, times) in commands {
+                let cost = Cost { calls: 1, cpu_ns, ..Cost::default() };
+                let mut charge = Charge { cost, key_count: 1, ..Charge::default() };
+                charge.keys.push(key);
+                (0..times).for_each(|_| estimator.observe(Event::Charge(&charge)));
+            }
+            let commands = commands.iter().map(|(.., times)| *times as u32).sum::<u32>();
+            let (length, held_up) = (TRAP * commands * 6 / 5, TRAP * commands);
+            let commands = commands.into();
+            estimator.end_slice(Slice { length, commands, held_up, trap_cost: Some(TRAP) });
+        };
+        window(&[(b"usual", 1000, 2 * FULL)]);
+        window(&[(b"usual", 1000, 1000), (b"slow", 40_000, 1)]);
+        let mut calls = BTreeMap::<Vec<u8>, u64>::new();
+        estimator.settle(&[], &CommandTable::default(), &mut |charge| {
+            *calls.entry(charge.keys.iter().flatten().copied().collect()).or_default() +=
+                charge.cost.calls;
+        });
+        assert_eq!(calls[&b"slow"[..]], 1);
+        assert!(calls[&b"usual"[..]].abs_diff(2 * FULL as u64 + 1000) <= 1, "{calls:?}");
     }
 }

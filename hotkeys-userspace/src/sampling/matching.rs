@@ -25,6 +25,8 @@ const PATIENCE: f64 = 1.2;
 const STEADY: usize = 8;
 /// A window that was held open is one moment all the same, and counts for this many usual ones at most.
 const LARGEST: f64 = 3.0;
+/// About this many samples of a long window go on into the next batch.
+const KEPT: usize = 4096;
 
 #[derive(Default)]
 pub struct Timeline {
@@ -167,24 +169,33 @@ impl Timeline {
         self.unprobed.clear();
     }
 
-    /// Lets a settled slice, whose samples now begin the batch, stand for what comes next too.
-    pub fn keep(&mut self, probed: &Probed) {
+    /// Lets the last of the settled `slices` stand for what comes next too. Returns their samples,
+    /// which must begin the next batch.
+    pub fn keep_last(&mut self, slices: &[Probed]) -> Range<usize> {
+        let mut latest = slices.iter().rev().skip_while(|slice| slice.commands == 0.0);
+        let Some(mut kept) = latest.next().cloned() else { return 0..0 };
+        // One slice of a long window has too few samples for the long gap that follows.
+        for earlier in latest {
+            let is_same = earlier.time.end == kept.time.start && earlier.is_like(kept.pace());
+            if !(is_same && earlier.is_saturated && kept.samples.len() < KEPT) {
+                break;
+            }
+            (kept.samples.start, kept.time.start) = (earlier.samples.start, earlier.time.start);
+            kept.commands += earlier.commands;
+        }
         // A moment earlier, so that no new slice joins it.
-        let time = probed.time.start - 1e-9..probed.time.end - 1e-9;
-        self.probed.push(Probed {
-            samples: 0..probed.samples.len(),
-            weight: 0.0,
-            time,
-            ..probed.clone()
-        });
+        let time = kept.time.start - 1e-9..kept.time.end - 1e-9;
+        self.probed.push(Probed { samples: 0..kept.samples.len(), weight: 0.0, time, ..kept });
+        kept.samples
     }
 }
 
 /// Windows and gaps vary in length by chance. In steady traffic, weights that follow them only add noise.
 fn even_out(stretch: &mut [Probed]) {
     let mut sizes: Vec<f64> = stretch.iter().map(|probed| probed.commands).collect();
+    sizes.retain(|&commands| commands > 0.0);
     sizes.sort_by(f64::total_cmp);
-    let counted = |commands: f64| commands.min(LARGEST * sizes[sizes.len() / 2].max(1.0));
+    let counted = |commands: f64| commands.min(LARGEST * sizes[sizes.len() / 2]);
     let stood_for: f64 = stretch.iter().map(|probed| probed.weight * probed.commands).sum();
     let all: f64 = sizes.iter().map(|&commands| counted(commands)).sum();
     for probed in stretch.iter_mut().filter(|probed| probed.commands > 0.0) {

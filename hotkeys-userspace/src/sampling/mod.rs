@@ -4,7 +4,7 @@
 //!
 //! - The server's count of commands, every millisecond. [`matching`] lets each such slice of time be
 //!   stood for by the nearest one in which the probes were in and the pace was alike.
-//! - Looks from outside at the running command. [`runs`] charges what a command takes beyond [`SLOW`],
+//! - Looks from outside at the running command. [`runs`] charges what a command takes beyond the [`border`],
 //!   and [`replies`] adds what it answered.
 //! - Large transfers at the sockets, which [`large`] charges.
 //!
@@ -15,6 +15,7 @@
 mod audit;
 mod batch;
 mod books;
+mod border;
 mod connections;
 mod estimator;
 mod large;
@@ -39,8 +40,8 @@ pub use self::{
     readings::{Readings, Unsampled},
 };
 
-/// A look counts only if the same command is still running this much later. Samples therefore stand
-/// for this much of each command's time, and looks for the rest, so that nothing is counted twice.
+/// A look counts only if the same command is still running at least this much later. Samples
+/// stand for each command's time up to then, and looks for the rest, so that nothing is counted twice.
 pub const SLOW: Duration = Duration::from_micros(60);
 /// The mean time from one look to the next.
 pub const LOOK_PERIOD: Duration = Duration::from_millis(1);

@@ -28,6 +28,8 @@ const MOST_ARMING: f64 = 0.33;
 /// open does not blind the next second. The factor doubles for each so many seconds' allowance owed.
 const MOST_THRIFT: f64 = 4.0;
 const LONG_DEBT: f64 = 2.0;
+/// A window that is to cost this many seconds may be kept waiting while a batch is settled.
+const LONG_WINDOW: f64 = 0.02;
 const TICK: f64 = 0.001;
 /// No burst stands out from a flood, so it need not be watched as closely.
 const FLOOD_TICK: f64 = 0.004;
@@ -239,6 +241,10 @@ impl Pacer {
 
     fn target_cost(&self) -> f64 {
         LEAST_COST.max(self.allowance() * self.least_cycle())
+    }
+
+    pub fn has_long_windows(&self) -> bool {
+        self.target_cost() >= LONG_WINDOW
     }
 
     /// A balance of this much halves the gaps, or doubles them.

@@ -56,10 +56,12 @@ impl Outcome {
 #[test]
 fn the_culprit_gets_its_own_and_no_more() {
     let slow_get = Stream::new(Bursts(1, 0.3), "get", "culprit").taking(4e-3);
+    let barely_slow = Stream::new(Steady(2000.0), "get", "culprit").taking(1.5e-4);
     let same_as_inner = Stream::new(Steady(200.0), "hget", "innocent");
     for (name, metric, streams) in [
         ("slow command", Metric::Cpu, [busy(), sort()]),
         ("slow run of a fast command", Metric::Cpu, [busy(), slow_get]),
+        ("runs that end as a look wakes", Metric::Cpu, [busy(), barely_slow]),
         ("burst", Metric::Calls, [innocent(), burst("incr")]),
         ("burst on a busy server", Metric::Calls, [busy(), burst("incr")]),
         ("burst of the same command", Metric::Calls, [innocent(), burst("get")]),

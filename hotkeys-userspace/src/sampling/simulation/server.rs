@@ -21,6 +21,8 @@ pub const COMMANDS: [&str; 5] = ["get", "incr", "sort", "hget", "eval"];
 const TRAP: f64 = 4e-6;
 /// Reading and answering a request.
 const NETWORK: f64 = 1e-6;
+/// How long a look takes to read a command, sleep and wake, on average.
+const LOOK_WAIT: Duration = Duration::from_micros(170);
 
 pub struct Outcome {
     pub tally: Tally,
@@ -244,8 +246,9 @@ impl Simulation {
         let stands_for = Duration::from_secs_f64(self.now - self.look_times[0]);
         let period = LOOK_PERIOD.as_secs_f64() * (0.8 + 0.4 * self.random.f64());
         self.look_times = [self.now, self.now + period + self.delay()];
-        if let Some((charge, _)) =
-            self.running.as_ref().filter(|(_, end)| *end >= self.now + SLOW.as_secs_f64())
+        let wait = LOOK_WAIT.as_secs_f64() * (0.8 + 0.4 * self.random.f64());
+        self.estimator.note_wait(LOOK_WAIT);
+        if let Some((charge, _)) = self.running.as_ref().filter(|(_, end)| *end >= self.now + wait)
         {
             let (run, charge) = (RunId::of(charge), Some(charge.clone()));
             self.estimator.look(Look {
