@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use super::{
     LOOK_PERIOD, SLOW,
     books::{Evidence, Grant, Guess},
+    habits::COSTLY_NS,
     large::{Witness, is_large},
     matching::Probed,
 };
@@ -61,10 +62,9 @@ impl Sample {
         1.0 - ((self.cpu_ns - self.border_ns) / LOOK_PERIOD.as_nanos() as f64).clamp(0.0, 1.0)
     }
 
-    /// Whether looks see others like it, and nothing tells of their replies.
+    /// Whether looks or a habit may charge others like it, and nothing tells of their replies.
     pub fn tells_of_replies(&self) -> bool {
-        let is_slow = self.cpu_ns > SLOW.as_nanos() as f64;
-        self.is_due && self.calls > 0 && self.witness == Witness::Nobody && is_slow
+        self.is_due && self.calls > 0 && self.witness == Witness::Nobody && self.cpu_ns >= COSTLY_NS
     }
 
     /// The calls and the time, of each command like it, that only a sample can tell of.

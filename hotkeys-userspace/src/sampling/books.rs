@@ -184,6 +184,22 @@ impl Books {
         grant
     }
 
+    /// The mean time of each command's calls that are not charged yet.
+    pub fn unpaid_means(&self) -> impl Iterator<Item = (u16, f64)> {
+        ((0..).zip(&self.accounts))
+            .filter(|(_, account)| account.timer.is_some() && account.calls >= 1.0)
+            .map(|(command, account)| (command, account.cpu_ns / account.calls))
+    }
+
+    /// Takes the calls that are left and not set aside, with their time, up to `most_ns` each.
+    pub fn take_rest(&mut self, command: u16, most_ns: f64) -> Option<(u64, u64)> {
+        let account = self.account(command);
+        let calls = Some((account.calls - account.aside).floor()).filter(|&calls| calls >= 1.0)?;
+        let cpu_ns = calls * (account.cpu_ns / account.calls).clamp(0.0, most_ns);
+        self.pay(command, calls as u64, cpu_ns as u64);
+        Some((calls as u64, cpu_ns as u64))
+    }
+
     /// Writes off up to `cpu_ns` of what is left of those commands that `may_be_inner`: the timers
     /// count a script's commands twice, and that much of scripts was charged with no sample of them.
     pub fn absorb_into_scripts(&mut self, cpu_ns: f64, may_be_inner: impl Fn(u16) -> bool) {

@@ -9,6 +9,7 @@ use super::{
     books::Books,
     border::Border,
     connections::Connections,
+    habits::Habits,
     large::{Large, Verdict, is_large},
     matching::{Probed, Timeline},
     replies::Replies,
@@ -41,6 +42,7 @@ pub struct Estimator {
     timeline: Timeline,
     runs: Runs,
     border: Border,
+    habits: Habits,
     replies: Replies,
     scripts: Scripts,
     large: Large,
@@ -197,6 +199,7 @@ impl Estimator {
             evidence.looked_ns.variance += run.time.variance;
         }
         self.books.read(timers);
+        self.habits.learn(&self.books, self.age, &self.samples, &runs, self.border.wait_ns());
         self.books.set_aside(unmatched, |command| {
             strata.get(&command).map(|stratum| stratum.evidence).unwrap_or_default()
         });
@@ -214,10 +217,14 @@ impl Estimator {
             self.bytes_left.map_or(f64::INFINITY, |bytes| bytes - self.measured_bytes());
         self.post_samples(&slices, &mut strata, &mut bytes_left, post);
         self.post_runs(runs, &strata, &mut bytes_left, post);
-        self.bytes_left = self.bytes_left.map(|_| bytes_left.max(0.0));
         script_ns -= strata.values().map(|stratum| stratum.inner_ns).sum::<f64>();
         let may_be_inner = |command| Some(command) != exec && !is_script(table.get(command));
         self.books.absorb_into_scripts(script_ns.max(0.0), may_be_inner);
+        for mut charge in self.habits.claim(&mut self.books, may_be_inner) {
+            charge.cost.bytes_out = self.replies.guess(&charge, &mut bytes_left);
+            post(&charge);
+        }
+        self.bytes_left = self.bytes_left.map(|_| bytes_left.max(0.0));
         if std::mem::take(&mut self.has_lost) {
             self.audit = WindowAudit::default();
         }
@@ -232,6 +239,7 @@ impl Estimator {
         self.books.write_off();
         self.timeline.forget_unmatched();
         self.connections = Connections::default();
+        self.habits = Habits::default();
         self.replies.forget_waiting();
         self.bytes_left = None;
     }

@@ -8,9 +8,10 @@
 //!   and [`replies`] adds what it answered.
 //! - Large transfers at the sockets, which [`large`] charges.
 //!
-//! [`connections`] holds each client's samples to the bytes that it sent, [`books`] holds the estimates for each command to the server's own totals, and what they do
-//! not explain is reported as unsampled. [`Estimator`] puts these together, and [`pacer`] keeps the
-//! probes within their budget.
+//! [`connections`] holds each client's samples to the bytes that it sent, and [`books`] holds the
+//! estimates for each command to the server's own totals. What they leave, and [`habits`] does not
+//! claim, is reported as unsampled. [`Estimator`] puts these together, and [`pacer`] keeps the probes
+//! within their budget.
 
 mod audit;
 mod batch;
@@ -18,6 +19,7 @@ mod books;
 mod border;
 mod connections;
 mod estimator;
+mod habits;
 mod large;
 mod matching;
 mod observation;

@@ -86,6 +86,7 @@ fn the_culprit_gets_its_own_and_no_more() {
 
 #[test]
 fn errors_cover_the_truth_and_no_estimate_exceeds_the_servers_totals() {
+    let costly = || Stream::new(Steady(150.0), "sort", "list").taking(1.2e-4);
     let moderate = || Stream::new(Steady(40_000.0), "get", "key").over_keys(1000);
     for (name, streams) in [
         ("saturated", vec![busy()]),
@@ -107,6 +108,8 @@ fn errors_cover_the_truth_and_no_estimate_exceeds_the_servers_totals() {
             ],
         ),
         ("heavy-tailed", vec![busy().heavy_tailed(), sort().over_keys(3), script()]),
+        ("costly, of one key", vec![busy().over_keys(3), costly()]),
+        ("costly, of a few keys", vec![busy().over_keys(3), costly().over_keys(4)]),
         (
             "short scripts",
             vec![moderate(), Stream::new(Steady(2000.0), "eval", "job").over_keys(5).running(40)],
