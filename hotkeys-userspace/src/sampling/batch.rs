@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use super::{
     LOOK_PERIOD, SLOW,
     books::{Evidence, Grant, Guess},
-    habits::COSTLY_NS,
     large::{Witness, is_large},
     matching::Probed,
 };
@@ -63,8 +62,9 @@ impl Sample {
     }
 
     /// Whether looks or a habit may charge others like it, and nothing tells of their replies.
-    pub fn tells_of_replies(&self) -> bool {
-        self.is_due && self.calls > 0 && self.witness == Witness::Nobody && self.cpu_ns >= COSTLY_NS
+    pub fn tells_of_replies(&self, is_costly: bool) -> bool {
+        let is_slow = is_costly || self.cpu_ns > SLOW.as_nanos() as f64;
+        self.is_due && self.calls > 0 && self.witness == Witness::Nobody && is_slow
     }
 
     /// The calls and the time, of each command like it, that only a sample can tell of.

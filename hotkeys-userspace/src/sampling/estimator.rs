@@ -263,7 +263,8 @@ impl Estimator {
                     |stratum: &mut &mut Stratum| stratum.extrapolate(sample, bytes_left);
                 let mut cost = stratum.as_mut().map(extrapolate).unwrap_or_default();
                 self.connections.note_charged(sample, cost.bytes_in);
-                let tells_of_replies = sample.tells_of_replies();
+                let tells_of_replies =
+                    sample.tells_of_replies(self.habits.is_costly(sample.command));
                 let Some(charge) = &mut sample.charge else { continue };
                 if tells_of_replies {
                     cost.bytes_out += self.replies.learn(charge, bytes_left);

@@ -9,7 +9,7 @@ use super::{LOOK_PERIOD, batch::Sample, books::Books, large::Witness, runs::Run}
 use crate::drain::{Charge, Cost, Estimate};
 
 /// A command is costly from this mean time on, in nanoseconds.
-pub const COSTLY_NS: f64 = 20_000.0;
+const COSTLY_NS: f64 = 20_000.0;
 /// So many runs in a row make a habit, and so many once the command has been seen to vary.
 const AT_FIRST: u32 = 2;
 const AFTER_A_CHANGE: u32 = 8;
@@ -67,8 +67,12 @@ impl Habits {
         }
     }
 
+    pub fn is_costly(&self, command: u16) -> bool {
+        self.costly.contains_key(&command)
+    }
+
     fn note(&mut self, command: u16, charge: Option<&Charge>, cpu_ns: f64) {
-        if !self.costly.contains_key(&command) && !self.by_command.contains_key(&command) {
+        if !self.is_costly(command) && !self.by_command.contains_key(&command) {
             return;
         }
         let fresh = |needed| Habit {
