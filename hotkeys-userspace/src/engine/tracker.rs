@@ -24,6 +24,8 @@ use crate::{
 const EXACT_TICK: Duration = Duration::from_millis(5);
 /// How often the overhead is judged, and our sums are held against the server's.
 const REVIEW_PERIOD: Duration = Duration::from_millis(200);
+/// About what it takes to attach and detach the probes without tracefs.
+const SLOW_ARMING: Duration = Duration::from_millis(300);
 
 pub struct Tracker {
     demand: Demand,
@@ -362,5 +364,10 @@ fn probed(server: &Observed) -> Probed {
 }
 
 fn new_pacer(demand: &Demand, server: &Observed) -> Pacer {
-    Pacer::new(demand.goal, server.attachment.calibration.call_cost, fastrand::Rng::new())
+    let attachment = &server.attachment;
+    let mut pacer = Pacer::new(demand.goal, attachment.calibration.call_cost, fastrand::Rng::new());
+    if !attachment.probes.mechanisms.fast_arming {
+        pacer.expect_arming(SLOW_ARMING);
+    }
+    pacer
 }

@@ -152,6 +152,11 @@ impl Pacer {
         pacer
     }
 
+    /// Lets the first window be as long as those that follow, since it too stands for a long gap.
+    pub fn expect_arming(&mut self, time: Duration) {
+        self.arming_time.add(time.as_secs_f64().ln(), 1.0, 20.0);
+    }
+
     /// The share of a core, and the burst, within which every command is counted; `None` if always.
     fn exact_allowance(&self) -> Option<(f64, f64)> {
         let quiet = (self.goal.sample_ratio > 1).then_some((QUIET_SHARE, QUIET_BURST));
